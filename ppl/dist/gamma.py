@@ -12,7 +12,8 @@ from ppl.dist.family import moment
 from ppl.dist.incomplete import Tails, log_beta_tails, log_gamma_tails
 from ppl.dist.parameters import POSITIVE, Domain
 from ppl.dist.positive import OnPositives
-from ppl.dist.special import lgamma, log_beta, log_sigmoid, power_term, safe_log
+from ppl.dist.gamma_function import lgamma
+from ppl.dist.special import log_beta, log_sigmoid, power_term, safe_log
 from ppl.dist.stream import Stream
 from ppl.dist.supports import Constrained, Positive
 

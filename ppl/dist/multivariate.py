@@ -28,7 +28,8 @@ from ppl.dist.parameters import (
     SIMPLEX,
     Domain,
 )
-from ppl.dist.special import LOG_SQRT_2PI, count_times, lgamma, log_softmax, power_term, safe_log
+from ppl.dist.gamma_function import lgamma
+from ppl.dist.special import LOG_SQRT_2PI, count_times, log_softmax, power_term, safe_log
 from ppl.dist.stream import Stream
 from ppl.dist.supports import Constrained, Counts, Real, Simplex
 from ppl.errors import ModelError

@@ -12,10 +12,10 @@ from ppl.dist.family import Family, moment
 from ppl.dist.incomplete import Tails, both_tails, log_beta_tails
 from ppl.dist.parameters import POSITIVE, REAL, Domain
 from ppl.dist.real import log1p_square, student_log_density, student_variates
+from ppl.dist.gamma_function import lgamma
 from ppl.dist.special import (
     LOG_2,
     LOG_SQRT_2PI,
-    lgamma,
     log1mexp,
     log_beta,
     log_ndtr,

@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ppl.dist.arrays import as_float
+from ppl.dist.gamma_function import lgamma
 
 LOG_2 = math.log(2)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _NORMAL_TAIL = -30.0
-
-
-def lgamma(x: Any) -> jax.Array:
-    """The log of the gamma function."""
-    return lax.lgamma(as_float(x))
 
 
 def safe_log(x: Any) -> jax.Array:

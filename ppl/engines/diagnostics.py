@@ -16,6 +16,7 @@ _FEWEST_DRAWS = 8
 _BATCH_ELEMENTS = 2**17  # small enough to stay in the processor's cache
 _CLOSELY_CHECKED = 256
 _FALSE_ALARMS = 1e-3
+_RUNAWAY = 1e100
 
 
 class _Mixing(NamedTuple):
@@ -141,6 +142,17 @@ def _check_movement(values: Mapping[str, np.ndarray]) -> list[str]:
             return [f"Chain {np.argmin(moved[name])} is stuck: {name!r} never moved. {remedy}"]
     if not (anything := np.any(list(moved.values()), axis=0)).all():
         return [f"Chain {np.argmin(anything)} is stuck: nothing ever moved. {remedy}"]
+    return []
+
+
+def check_runaways(target: Target, values: Mapping[str, np.ndarray]) -> list[str]:
+    """An improper posterior ends where floats overflow, and chains that get there mix well."""
+    for site in target.layout.sites:
+        if not site.proper and np.abs(values[site.name]).max(initial=0) > _RUNAWAY:
+            return [
+                f"Draws of {site.name!r} ran off beyond {_RUNAWAY:g}, so the posterior seems to be "
+                "improper. Do not trust these draws. Give it a proper prior."
+            ]
     return []
 
 

@@ -1,4 +1,4 @@
-"""Slice sampling along a line, by shrinkage, for many independent lines at once."""
+"""Slice sampling by shrinkage: along many independent lines at once, or in a few dimensions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +13,7 @@ _MOST_TRIALS = 200
 _WIDTH_IN_JUMPS = 8.0
 _WIDE_CHANCE, _WIDE_FACTOR = 0.1, 8.0
 _LARGEST_WIDTH = 1e100
+_RIDGE = 1e-6  # keeps a covariance positive definite through rounding
 
 
 def slice_step(log_density: Callable[[Any], Any], width: Any, active: Any, random: Stream) -> Any:
@@ -50,3 +51,57 @@ def slice_step(log_density: Callable[[Any], Any], width: Any, active: Any, rando
 def adapted_width(width: Any, jump: Any, gain: Any) -> Any:
     """The width, moved towards a multiple of the mean jump."""
     return jnp.minimum(width + gain * (_WIDTH_IN_JUMPS * jnp.abs(jump) - width), _LARGEST_WIDTH)
+
+
+def _factor(covariance: Any) -> list[Any]:
+    """The columns of a small Cholesky factor."""
+    size, columns = len(covariance), []
+    rest = covariance * (1 + _RIDGE * np.eye(size))
+    for j in range(size):
+        columns.append(jnp.where(np.arange(size) >= j, rest[j], 0.0) * lax.rsqrt(rest[j, j]))
+        rest = rest - jnp.outer(columns[-1], columns[-1])
+    return columns
+
+
+def quantile_slice(
+    log_density: Callable[[Any], Any],
+    start: Any,
+    mean: Any,
+    covariance: Any,
+    moves: int,
+    random: Stream,
+) -> Any:
+    """Some slice steps of a short vector, given a guess at its moments.
+
+    Each whitened coordinate is mapped to (-1, 1) by the distribution function of Student's t with 2
+    degrees of freedom. There the density is nearly flat if the guess is good, so a box that starts
+    as the whole cube seldom shrinks, and the draws are nearly independent.
+    """
+    columns, rest, white = _factor(covariance), start - mean, []
+    for j, column in enumerate(columns):
+        white.append(rest[j] / column[j])
+        rest = rest - white[-1] * column
+    first = jnp.stack(white)
+    first, loop, ones = first * lax.rsqrt(1 + first * first), random.split(), jnp.ones(len(start))
+
+    def placed(point: Any) -> tuple[Any, Any]:
+        stretch = lax.rsqrt((1 - point) * (1 + point))
+        position = mean + sum((point * stretch)[j] * column for j, column in enumerate(columns))
+        return position, 3 * jnp.log(jnp.prod(stretch))
+
+    # The first trial is the current point, so that the density is compiled once.
+    def trial(state: Any) -> Any:
+        count, done, point, here, low, high, level = state
+        position, log_jacobian = placed(point)
+        value, stream = log_density(position) + log_jacobian, loop.at(count)
+        value = jnp.where(value < np.inf, value, -np.inf)
+        taken = (count == 0) | (value > level)
+        low = jnp.where(taken, -1.0, jnp.where(point < here, point, low))
+        high = jnp.where(taken, 1.0, jnp.where(point > here, point, high))
+        level = jnp.where(taken, value - stream.exponential(), level)
+        fresh = low + (high - low) * stream.uniform(ones.shape)
+        return count + 1, done + taken, fresh, jnp.where(taken, point, here), low, high, level
+
+    state = np.int64(0), np.int64(-1), first, first, -ones, ones, np.float64(0)
+    end = lax.while_loop(lambda s: (s[1] < moves) & (s[0] < _MOST_TRIALS), trial, state)[3]
+    return jnp.where(jnp.any(end != first), placed(end)[0], start)

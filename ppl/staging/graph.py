@@ -174,6 +174,7 @@ class Graph:
 
 
 _TRANSCENDENTAL = {"log", "log1p", "pow", "lgamma", "digamma", "erfc", "erf_inv", "sin", "cos"}
+_TRANSCENDENTAL |= {"positive_lgamma", "positive_digamma"}
 
 
 def _repeats(node: Node) -> int:

@@ -69,6 +69,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
+    "positive_digamma": _special("digamma"),
+    "positive_lgamma": lambda x: _special("gammaln")(np.maximum(x, 0)),
     "pow": np.power,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),

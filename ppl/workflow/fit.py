@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ppl.compiler.target import Target
-from ppl.engines.diagnostics import check_chains, check_modes, varying
+from ppl.engines.diagnostics import check_chains, check_modes, check_runaways, varying
 from ppl.engines.modes import search
 from ppl.engines.protocol import Engine, Outcome
 from ppl.engines.registry import as_engine
@@ -118,6 +118,7 @@ def finish(
                 f"ess={request.ess} was not reached: the fit stopped with an effective sample size "
                 f"of {outcome.attrs['ess']:.0f}. Raise draws= or thin=, or try another engine."
             )
+        outcome.warnings += check_runaways(target, outcome.values)
         # A closed form misses no mode, and a filter's paths do not start from one.
         if outcome.attrs.get("engine") not in ("exact", "particle_filter"):
             outcome.warnings += check_modes(target, outcome)

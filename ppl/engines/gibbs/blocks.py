@@ -24,7 +24,7 @@ _LAST_WINDOW_END = 0.8  # of the warm-up; the rest tunes the step size alone
 _FRESH_STEP = 0.3
 
 
-class _OnFreeScale(Update):
+class OnFreeScale(Update):
     """A block as one unconstrained vector, with the other unknowns held on their natural scale."""
 
     reason = "given in updates="
@@ -49,7 +49,7 @@ class _OnFreeScale(Update):
         return {site.name: evaluation.value(site) for site in self.sites}
 
 
-class Walk(_OnFreeScale):
+class Walk(OnFreeScale):
     """A random walk: fixed, or with the robust adaptation of Vihola (2012)."""
 
     method = "Metropolis"
@@ -85,7 +85,7 @@ class Walk(_OnFreeScale):
         return Move(moved, {"factor": factor}, acceptance=chance)
 
 
-class Hamiltonian(_OnFreeScale):
+class Hamiltonian(OnFreeScale):
     """NUTS, with a diagonal metric from the variances of draws and gradients in growing windows."""
 
     method = "NUTS"

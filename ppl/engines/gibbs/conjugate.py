@@ -18,7 +18,7 @@ from ppl.engines.gibbs.summaries import Chances, Precisions, Scales, Shares, Sum
 from ppl.engines.gibbs.update import Integrable, Move, Turn, Update, Values, fixed_bounds, listed
 from ppl.kernels.conditionals import log_gamma
 
-_LARGEST_SHAPE = 1e11  # beyond this a gamma density has lost its digits
+LARGEST_SHAPE = 1e11  # beyond this a gamma density has lost its digits
 
 
 def _gamma(shape: Any, rate: Any, found: Any) -> dist.Distribution:
@@ -100,14 +100,14 @@ class Conjugate(Integrable):
 
     def __init__(self, summary: Summary) -> None:
         super().__init__(summary.program, [summary.site])
-        self.site, self._summary = summary.site, summary
+        self.site, self.summary = summary.site, summary
         self.family, _, self._posterior = PAIRS[type(numbered(self.site)), type(summary)]
         self.method = f"conjugate {self.family}"
         self.reason = f"its {self.site.label} prior with {listed(map(str, summary.uses), 3)}"
 
     def conditional(self, values: Values) -> Any:
         prior = Evaluation(self.program, values).distribution(self.site)
-        return self._posterior(prior, self._summary.statistics(values))
+        return self._posterior(prior, self.summary.statistics(values))
 
     def apply(self, turn: Turn) -> Move:
         return exact_draw(self.site, self.conditional(turn.values), turn)
@@ -119,7 +119,7 @@ class Conjugate(Integrable):
         assert self.family == "Gamma"
         law = self.conditional(values)
         point = jnp.broadcast_to(law.concentration / law.rate, self.site.shape)
-        density = jnp.where(law.concentration < _LARGEST_SHAPE, law.log_prob(point), np.nan)
+        density = jnp.where(law.concentration < LARGEST_SHAPE, law.log_prob(point), np.nan)
         return {self.site.name: point}, jnp.sum(density)
 
 

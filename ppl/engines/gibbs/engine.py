@@ -8,12 +8,12 @@ import numpy as np
 
 from ppl.compiler.program import Site
 from ppl.compiler.target import Target
-from ppl.dist.arrays import BELOW_ONE, TINY
 from ppl.dist.stream import new_seeds
 from ppl.engines.chain import VALUE, ChainEngine
 from ppl.engines.gibbs.blocks import Hamiltonian, Walk
 from ppl.engines.gibbs.given import Conditional, Proposed
 from ppl.engines.gibbs.plan import derive
+from ppl.engines.gibbs.rounding import RARE, check_rounding
 from ppl.engines.gibbs.slicing import Slice
 from ppl.engines.gibbs.sweep import Sweep, run_sweeps
 from ppl.engines.gibbs.update import Update, children_of, has_moving_bound, listed
@@ -27,7 +27,6 @@ from ppl.runtime.work import Records, State
 _BLOCK_ENGINES = {"metropolis": Metropolis, "nuts": NUTS}
 _CHECKED_POINTS = 16
 _MOST_HALVINGS = 2
-_RARE = 0.002  # the share of sweeps or draws in which a numerical limit may be met
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Gibbs(ChainEngine):
                 yield _update(target, sites, setting)
 
     def explain(self, target: Target) -> str:
-        lines = [f"  {listed(u.names, 12)}: {u.method} ({u.reason})" for u in self.plan(target)]
+        lines = [f"  {u.title}: {u.method} ({u.reason})" for u in self.plan(target)]
         return "\n".join([f"Gibbs sampling with a {self.scan} scan. The updates are:", *lines])
 
     def start(self, target: Target, position: np.ndarray, rng: np.random.Generator) -> State:
@@ -159,7 +158,7 @@ class Gibbs(ChainEngine):
         sweep = self._sweep(target)
         shares = np.max([sweep.failures(s["tuning"]) / max(s["sweeps"], 1) for s in states], axis=0)
         for update, share in zip(sweep.updates, shares, strict=True):
-            if share > _RARE:
+            if share > RARE:
                 outcome.warnings.append(
                     f"The conditional of {listed(map(repr, update.names))} could not be drawn from "
                     f"in {min(share, 1):.1%} of a chain's sweeps: it is improper, or too nearly "
@@ -170,7 +169,7 @@ class Gibbs(ChainEngine):
                 points = {name: _spread(draws) for name, draws in outcome.values.items()}
                 if fault := update.disagreement(points, np.random.default_rng(0)):
                     outcome.warnings.append(f"Do not trust these draws. {fault}")
-        outcome.warnings += _check_rounding(target, outcome, sweep.updates)
+        outcome.warnings += check_rounding(target.program, outcome.values, sweep.updates)
         if count := int(np.sum(outcome.stats.get("diverging", 0))):
             names = [n for u in sweep.updates if isinstance(u, Hamiltonian) for n in u.names]
             outcome.warnings.append(
@@ -269,25 +268,3 @@ def _around(target: Target, position: np.ndarray, rng: np.random.Generator) -> n
 def _spread(draws: np.ndarray) -> np.ndarray:
     rows = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
     return rows[np.linspace(0, len(rows) - 1, _CHECKED_POINTS).astype(int)]
-
-
-def _check_rounding(target: Target, outcome: Outcome, updates: Sequence[Update]) -> list[str]:
-    """Values that round onto a bound misinform the unknowns that their prior depends on.
-
-    A block that starts each move from such a value is misled too.
-    """
-    program = target.program
-    in_blocks = {name for u in updates if isinstance(u, Hamiltonian | Walk) for name in u.names}
-    for site in program.unknowns:
-        biased = program.unknowns_behind(site.parameters) | (in_blocks & {site.name})
-        draws = outcome.values[site.name]
-        if biased and site.size and not site.discrete:
-            share = np.mean((draws == TINY) | (draws == BELOW_ONE))
-            if share > _RARE:
-                return [
-                    f"{share:.1%} of the draws of {site.name!r} are nearer a bound than floating "
-                    f"point can hold, which biases {listed(map(repr, sorted(biased)))}. Keep the "
-                    "prior's shape parameters away from 0, integrate it out (BetaBinomial, "
-                    "NegativeBinomial), or use engine='nuts'."
-                ]
-    return []

@@ -1,13 +1,14 @@
 """Choose each unknown's update. When in doubt, the choice is slice sampling."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ppl.compiler.program import Program, Site
 from ppl.compiler.structure import Links, numbered
 from ppl.engines.gibbs import enumeration, forward, gaussian
+from ppl.engines.gibbs.collapsed import MOST_SCALARS, Collapsed, governors
 from ppl.engines.gibbs.conjugate import PAIRS, Conjugate, FromPrior, is_conjugate
 from ppl.engines.gibbs.residuals import NORMAL_PRIORS, is_normal_in
 from ppl.engines.gibbs.slicing import PooledSlice, Slice
@@ -36,6 +37,7 @@ def derive(program: Program, given: Sequence[Update] = ()) -> list[Update]:
     childless = [site for site in left() if not program.children(site)]
     updates += [FromPrior(program, site) for site in childless if forward.can_redraw(site)]
     exact = [update for update in updates if isinstance(update, Integrable)]
+    updates += list(_collapsed(program, updates, left(), summaries))
     updates += [_slice(program, site, summaries[site], exact) for site in left()]
 
     order = {name: place for place, name in enumerate(program.sites)}
@@ -75,6 +77,24 @@ def _crowds(program: Program, sites: Sequence[Site]) -> list[list[Site]]:
         if not site.event_ndim and site not in coefficients:
             alike[site.shape, site.discrete].append(site)
     return [crowd for crowd in alike.values() if len(crowd) > MOST_ALIKE]
+
+
+def _collapsed(
+    program: Program,
+    updates: Sequence[Update],
+    left: Sequence[Site],
+    summaries: Mapping[Site, Summary | None],
+) -> Iterator[Collapsed]:
+    """For each conjugate array whose prior holds scalars that have no update yet."""
+    conjugates = [update for update in updates if isinstance(update, Conjugate)]
+    free = [s for s in program.unknowns if s in left or any(s is u.site for u in conjugates)]
+    for array in conjugates:
+        scalars = governors(program, array, free)
+        owned = [site for site in scalars if site in left]
+        if owned and len(scalars) <= MOST_SCALARS:
+            why = _why_not_exact(program, owned[0], summaries[owned[0]])
+            free = [site for site in free if site not in owned]
+            yield Collapsed(scalars, owned, array, why)
 
 
 def _slice(

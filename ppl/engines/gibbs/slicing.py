@@ -43,6 +43,17 @@ def finite_coordinates(free: Any) -> Any:
     return jnp.where(jnp.isinf(free), jnp.sign(free) * math.log(HUGE), free)
 
 
+def may_round(site: Site) -> bool:
+    """Whether much of the prior may be nearer a bound than floats can hold."""
+    return type(numbered(site)) in (dist.Beta, dist.Gamma, dist.InverseGamma)
+
+
+def followed_by(move: Move, draw: Update, turn: Turn) -> Move:
+    """A move made with some unknowns integrated out, completed by a draw of them."""
+    drawn = draw.apply(turn._replace(values={**turn.values, **move.values}))
+    return drawn._replace(values={**move.values, **drawn.values}, tuning=move.tuning)
+
+
 class _Slice(Update):
     """Coordinates form a matrix with a row for each unit. A pass moves one column of one colour."""
 
@@ -50,7 +61,7 @@ class _Slice(Update):
     _columns: int
     _repeats = 1
     _keeps_total = False
-    _rounds = False  # whether much of the prior may be nearer a bound than floats can hold
+    _rounds = False  # see `may_round`
 
     def _line(self, values: Values) -> Line:
         raise NotImplementedError
@@ -130,7 +141,7 @@ class Slice(_Slice):
         self._columns = max(1, math.prod(site.free_shape) // count)
         support = program.outline(site).support
         self._keeps_total = isinstance(support, Counts)
-        self._rounds = type(numbered(site)) in (dist.Beta, dist.Gamma, dist.InverseGamma)
+        self._rounds = may_round(site)
         # The gaps between ordered values would tie together elements that are nearly independent.
         self._natural = site.discrete or (
             isinstance(support, OrderedVector) and support.low is None
@@ -184,10 +195,7 @@ class Slice(_Slice):
 
     def apply(self, turn: Turn) -> Move:
         move = super().apply(turn)
-        if not self.integrated:
-            return move
-        drawn = self.integrated.apply(turn._replace(values={**turn.values, **move.values}))
-        return drawn._replace(values={**move.values, **drawn.values}, tuning=move.tuning)
+        return followed_by(move, self.integrated, turn) if self.integrated else move
 
 
 class PooledSlice(_Slice):

@@ -13,6 +13,7 @@ from ppl.compiler.evaluation import Evaluation
 from ppl.compiler.program import Program
 from ppl.dist.stream import Stream
 from ppl.engines.gibbs.blanket import site_totals
+from ppl.engines.gibbs.collapsed import Collapsed
 from ppl.engines.gibbs.update import Turn, Update, Values
 from ppl.staging import Staged, loop_kernel, spec, stage
 from ppl.staging.hoist import hoist
@@ -107,7 +108,8 @@ class Sweep:
 
             state = lax.fori_loop(0, count, any_one, state)
         else:
-            for number in range(count):
+            drawn = [update.array for update in self.updates if isinstance(update, Collapsed)]
+            for number in (n for n in range(count) if self.updates[n] not in drawn):
                 state = apply(number, state, random.split().seed)
         return self.values.pack(state[0]), self.tuning.pack(state[1]), state[2]
 

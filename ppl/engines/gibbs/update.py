@@ -58,6 +58,11 @@ class Update(ABC):
         self.program, self.sites = program, tuple(sites)
         self.names = tuple(site.name for site in sites)
 
+    @property
+    def title(self) -> str:
+        """The unknowns under which the plan lists it."""
+        return listed(self.names, 12)
+
     def tuning(self) -> dict[str, np.ndarray]:
         """The first values of what it adapts."""
         return {}

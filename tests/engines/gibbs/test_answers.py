@@ -62,7 +62,7 @@ def test_himmelblau_is_right_or_warns(k):
 def test_pumps_and_new_data_compile_nothing():
     model = pumps.example()
     assert plan(model) == ["alpha: slice", "beta: conjugate Gamma", "theta: conjugate Gamma"]
-    assert "with beta integrated out" in ppl.explain(model, "gibbs")
+    assert "together with beta; with theta integrated out" in ppl.explain(model, "gibbs")
     idata = fit(model, draws=20_000)
     assert_moments(idata, "alpha", 0.6972, 0.2708, slack=1e-4)
     assert_moments(idata, "beta", 0.9268, 0.5428, slack=1e-4)

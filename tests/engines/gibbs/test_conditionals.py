@@ -10,6 +10,7 @@ from ppl import dist
 from ppl.compiler.evaluation import Evaluation
 from ppl.compiler.structure.sparing import sparingly
 from ppl.engines.candidates import draw_candidates
+from ppl.engines.gibbs.collapsed import Collapsed
 from ppl.engines.gibbs.enumeration import Enumeration
 from ppl.engines.gibbs.slicing import Slice
 from ppl.engines.gibbs.update import Integrable
@@ -39,6 +40,8 @@ def changes(update, here, there):
     change = joint(program, moved) - joint(program, here)
     if isinstance(update, Integrable) and not getattr(update, "probits", None):
         yield update.log_conditional(moved) - update.log_conditional(here), change
+    if isinstance(update, Collapsed):
+        yield collapsed_changes(update, here, moved)
     if not isinstance(update, Slice | Enumeration):
         return
     blanket = update.blanket
@@ -63,6 +66,17 @@ def changes(update, here, there):
             return joint(program, values) + jacobian - collapsed
 
         yield jnp.where(blanket.in_turn or active, claimed, 0).sum(), truth(end) - truth(start)
+
+
+def collapsed_changes(update, here, moved):
+    def claimed_and_true(values):
+        position, evaluation = update._position(values), update.at(values)
+        supports = [evaluation.distribution(site).support for site in update.sites]
+        jacobian = sum(s.constrain(x)[1] for s, x in zip(supports, position, strict=True))
+        marginal = joint(update.program, values) - update.array.log_conditional(values)
+        return jnp.stack([update._log_density(here, position), marginal + jacobian])
+
+    return tuple(claimed_and_true(moved) - claimed_and_true(here))
 
 
 def table_changes(update, here, active):
@@ -290,6 +304,32 @@ def random_model(rng):
 def test_random_models(seed):
     methods, _ = checked_plan(random_model(np.random.default_rng(seed)), seed)
     assert set(methods) == set("mnspz")
+
+
+def test_scalars_above_conjugate_arrays():
+    def body():
+        a, b, c, d, e, f, g = (sample(name, dist.LogNormal(0, 1)) for name in "abcdefg")
+        rate, low = sample("rate", dist.Gamma(2, 1)), sample("low", dist.Uniform(0, 2 + c))
+        ppl.factor("tie", -2.5 * jnp.log(c + low))
+        u = sample("u", dist.Gamma(a * X[:3], rate), shape=3)
+        observe("y1", dist.Poisson(u[GROUP] * sample("exposure", dist.Gamma(2, 2))), COUNTS)
+        v = sample("v", dist.InverseGamma(b, b + 1), shape=6)
+        observe("y2", dist.Normal(X, jnp.sqrt(v)), REAL)
+        observe("y3", dist.Binomial(7, sample("p", dist.Beta(c, low), shape=3)[GROUP]), COUNTS)
+        rows = sample("rows", dist.Dirichlet(d * X[:3]), shape=(3, 3))
+        observe("y4", dist.Categorical(rows[GROUP]), GROUP[::-1])
+        # f also reaches the data directly, and g's array is not conjugate.
+        observe("y5", dist.Poisson(f * sample("w", dist.Gamma(e, f), shape=6)), COUNTS)
+        observe("y6", dist.Poisson(1 + sample("x", dist.Gamma(g, 1), shape=6)), COUNTS)
+
+    blocks = {u.array.site.name: u.names for u in checked_plan(body)[1] if isinstance(u, Collapsed)}
+    assert blocks == {
+        "u": ("a", "rate"),
+        "v": ("b",),
+        "p": ("c", "low"),
+        "rows": ("d",),
+        "w": ("e",),
+    }
 
 
 def test_the_coefficients_of_one_predictor_form_one_block():

@@ -185,10 +185,20 @@ def test_an_improper_conditional_warns():
 @study
 def test_values_that_round_onto_a_bound_warn():
     def body():
-        a = sample("a", dist.Uniform(0.005, 0.05))
-        observe("y", dist.Binomial(5, sample("p", dist.Beta(a, a), shape=4)), [5, 5, 0, 5])
+        a = sample("a", dist.Uniform(0.005, 0.05), shape=2)
+        observe("y", dist.Binomial(5, sample("p", dist.Beta(a[0], a[1]), shape=4)), [5, 5, 0, 5])
 
     assert "floating point can hold" in fit_quietly(ppl.model(body)(), "gibbs", seed=0, thin=1)[1]
+
+
+@study
+@pytest.mark.parametrize("prior", [dist.Beta(0.03, 0.03), dist.Gamma(0.002, 1)])
+def test_a_pooled_slice_that_stops_short_of_a_bound_warns(prior):
+    def body():
+        for i in range(45):
+            observe(f"y{i}", dist.Normal(sample(f"x{i}", prior), 1), 0.5)
+
+    assert "one array" in fit_quietly(ppl.model(body)(), "gibbs", seed=0, thin=1)[1]
 
 
 def u_shaped():

@@ -1,0 +1,121 @@
+"""Move the parameters of a conjugate array's prior together, with that array integrated out.
+
+Given the array they can hardly move, and the less the data say about each element the worse it is.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl import dist
+from ppl.compiler.evaluation import add_up
+from ppl.compiler.program import Program, Site
+from ppl.compiler.structure import numbered
+from ppl.dist.gamma_function import log_rising
+from ppl.engines.gibbs.blocks import OnFreeScale
+from ppl.engines.gibbs.conjugate import LARGEST_SHAPE, Conjugate
+from ppl.engines.gibbs.slicing import followed_by, may_round
+from ppl.engines.gibbs.update import Move, Turn, Values, listed
+from ppl.kernels.slice import quantile_slice
+from ppl.staging.hoist import hoist
+
+MOST_SCALARS = 4
+
+
+def _rising(start: Any, count: Any) -> Any:
+    return jnp.sum(jnp.where(count < LARGEST_SHAPE, log_rising(start, count), np.nan))
+
+
+def _gamma(shape: Any, rate: Any, count: Any, exposure: Any) -> Any:
+    decay = (shape + count) * jnp.log1p(exposure / rate) + count * jnp.log(rate)
+    return _rising(shape, count) - jnp.sum(decay)
+
+
+def _beta(prior: Any, found: Any) -> Any:
+    both = _rising(prior.a + prior.b, found[0] + found[1])
+    return _rising(prior.a, found[0]) + _rising(prior.b, found[1]) - both
+
+
+def _dirichlet(prior: Any, counts: Any) -> Any:
+    totals = _rising(jnp.sum(prior.concentration, -1), jnp.sum(counts, -1))
+    return _rising(prior.concentration, counts) - totals
+
+
+# For a prior: the log of its mean of the likelihood, given the prior and the summary's statistics.
+MARGINALS: dict[type, Callable[[Any, Any], Any]] = {
+    dist.Gamma: lambda d, s: _gamma(d.concentration, d.rate, s[0], s[1][1]),
+    dist.InverseGamma: lambda d, s: _gamma(d.concentration, d.scale, -s[0], s[1][-1]),
+    dist.Beta: _beta,
+    dist.Dirichlet: _dirichlet,
+}
+
+
+def governors(program: Program, array: Conjugate, among: Sequence[Site]) -> list[Site]:
+    """Those scalars in the array's prior that reach its children through the array alone."""
+    site, children = array.site, program.children(array.site)
+    counts = [child.filled for child in children if child.kind == "observed" and child.discrete]
+    if type(numbered(site)) not in MARGINALS or site.size == 1:
+        return []
+    if sum(np.sum(each, dtype=float) for each in counts) >= LARGEST_SHAPE:
+        return []
+    beyond = {name for child in children for name in program.parents(child)}
+    names = program.parents(site) - beyond
+    return [s for s in among if s.name in names and not s.shape and not s.discrete]
+
+
+class Collapsed(OnFreeScale):
+    """A slice step of all the scalars at once, then a draw of the array.
+
+    ``owned`` are the scalars that have no other update.
+    """
+
+    method = "slice"
+
+    def __init__(
+        self, sites: Sequence[Site], owned: Sequence[Site], array: Conjugate, why: str
+    ) -> None:
+        super().__init__(array.program, sites)
+        self.array, self._owned = array, [site.name for site in owned]
+        self._children.remove(array.site)
+        others = [name for name in self.names if name not in self._owned]
+        beside = f"; together with {listed(others)}" if others else ""
+        self.reason = f"{why}{beside}; with {array.site.name} integrated out"
+
+    @property
+    def title(self) -> str:
+        return listed(self._owned)
+
+    def tuning(self) -> dict[str, np.ndarray]:
+        size = len(self.sites)
+        return {"mean": np.zeros(size), "covariance": np.eye(size), "last": np.zeros(size)}
+
+    def _log_density(self, values: Values, position: Any) -> Any:
+        evaluation, priors = self._placed(values, position)
+        prior = evaluation.distribution(self.array.site)
+        marginal = MARGINALS[type(prior)](prior, self.array.summary.statistics(values))
+        marginal = jnp.where(jnp.all(prior._valid()), marginal, -np.inf)
+        return add_up([*priors.values(), marginal, evaluation.total(self._children)])
+
+    def apply(self, turn: Turn) -> Move:
+        values, mean, covariance = turn.values, turn.tuning["mean"], turn.tuning["covariance"]
+        here = self._position(values)
+        if any(map(may_round, self.sites)):
+            # A value that has rounded onto its bound no longer says how far out it was.
+            before = self._values(values, turn.tuning["last"])
+            same = jnp.stack([before[name] == values[name] for name in self.names])
+            here = jnp.where(same, turn.tuning["last"], here)
+        mean = jnp.where(turn.adapting & (turn.sweep == 0), here, mean)
+        log_density = hoist(partial(self._log_density, values), here)
+        end = quantile_slice(log_density, here, mean, covariance, len(here), turn.random)
+
+        # Running moments, which forget all but the latest third or so of the warm-up.
+        gain, offset = jnp.where(turn.adapting, 3 / (turn.sweep + 6), 0.0), end - mean
+        tuning = {
+            "mean": mean + gain * offset,
+            "covariance": covariance + gain * (jnp.outer(offset, offset) - covariance),
+            "last": end,
+        }
+        return followed_by(Move(self._values(values, end), tuning), self.array, turn)
