@@ -1,4 +1,4 @@
-"""Keep compiled code on disk, through JAX's own cache, so that a script run again skips it."""
+"""Keep compiled code on disk, so that a script run again skips it."""
 
 import contextlib
 import hashlib
@@ -12,6 +12,8 @@ from functools import cache
 from pathlib import Path
 
 import jax
+
+from ppl.staging.store import store_in
 
 MOST_BYTES = 2**28
 _CHECKED = "checked"  # a file whose time is that of the last look for damage
@@ -92,3 +94,4 @@ def use_disk_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     compilation_cache.reset_cache()  # JAX may already have noted that there was none
+    store_in(folder)

@@ -6,35 +6,26 @@ JAX was used before ``import ppl``. Marking the call as XLA's own pass would mar
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ppl.staging.graph import Graph, flatten, is_traced
-from ppl.staging.numpy_rules import ELEMENTWISE, STRUCTURAL
+from ppl.staging.graph import Graph, flatten
+from ppl.staging.kernel import PLAIN_OPERATIONS, WIDE_VECTORS, Kernel, Way
+from ppl.staging.numpy_rules import ELEMENTWISE
 
 NEEDS_MARKING = jax.__version_info__ < (0, 11)
 # Past this, library routines for products and sums beat plain loops, and overheads do not matter.
 _LARGEST_ARRAY = 2**15
-# What XLA's single-function emitter is known to handle. It lacks scatter, sort and LAPACK calls.
-_SUPPORTED = {
-    *ELEMENTWISE,
-    *STRUCTURAL,
-    *("while", "scan", "cond", "custom_jvp_call", "custom_vjp_call", "closed_call"),
-    *("population_count", "clz", "shift_left", "shift_right_arithmetic", "exp2", "empty", "tile"),
-    *("cummax", "cumlogsumexp", "nextafter", "reduce"),
-}
-# XLA prefers 256 bits. Where there is AVX-512, densities over many rows take a quarter less time.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def _suits(graph: Graph, any_size: bool, inside_loop: bool = False) -> bool:
     for node in graph.nodes:
-        if node.name not in _SUPPORTED:
+        if node.name not in PLAIN_OPERATIONS:
             return False
         # Buffers of noise and records are large, but a step touches only one row of them.
         computes = node.name == "dot_general" or (node.name in ELEMENTWISE and not any_size)
@@ -58,13 +49,12 @@ def loop_kernel(
     static_argnames: str | tuple[str, ...] = (),
     any_size: bool = False,
 ) -> Callable[..., Any]:
-    """``jax.jit`` for a function whose time goes into a loop.
+    """A `Kernel` for a function whose time goes into a loop.
 
-    Pass static arguments by keyword, and all others by position. ``any_size`` is for a kernel that
-    gains even with large arrays, because its inner loops take single elements.
+    ``any_size`` is for one that gains even with large arrays, because its inner loops take single
+    elements.
     """
     plain = jax.jit(function, static_argnames=static_argnames)
-    wide = jax.jit(function, static_argnames=static_argnames, compiler_options=WIDE_VECTORS)
 
     @functools.partial(jax.jit, static_argnames=static_argnames)
     def reading_everything(*arguments: Any, **static: Any) -> Any:
@@ -74,35 +64,17 @@ def loop_kernel(
         leaves = [x for x in jax.tree.leaves(arguments) if x.size]
         return plain(*arguments, **static), lax.concatenate(list(map(_first, leaves)), 0)
 
-    @functools.wraps(function)
     def marked(*arguments: Any, **static: Any) -> Any:
         results = reading_everything(*arguments, **static)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    whole = jax.jit(
-        marked, static_argnames=static_argnames, compiler_options=WIDE_VECTORS | _NO_LIBRARY_FUSIONS
-    )
-    suited: dict[Hashable, bool] = {}
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **static: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if any(map(is_traced, leaves)):
-            return plain(*arguments, **static)
-        if not (NEEDS_MARKING or any_size):
-            return wide(*arguments, **static)
-        key = structure, *static.items(), *(getattr(leaf, "shape", ()) for leaf in leaves)
-        if key not in suited:
-            on_cpu = jax.default_backend() == "cpu"
+    def ways(*arguments: Any, **static: Any) -> Iterator[Way]:
+        if (NEEDS_MARKING or any_size) and jax.default_backend() == "cpu":
             graph = flatten(plain.trace(*arguments, **static).jaxpr)
             # Later versions compile a loop whole by themselves, unless its arrays are large.
-            wanted = NEEDS_MARKING or not _suits(graph, any_size=False)
-            suited[key] = on_cpu and wanted and _suits(graph, any_size)
-        if suited[key]:
-            try:
-                return whole(*arguments, **static)[0]
-            except jax.errors.JaxRuntimeError:
-                suited[key] = False
-        return wide(*arguments, **static)
+            if (NEEDS_MARKING or not _suits(graph, any_size=False)) and _suits(graph, any_size):
+                yield Way(marked, WIDE_VECTORS | _NO_LIBRARY_FUSIONS)
+        if NEEDS_MARKING or any_size:  # it has been traced already
+            yield Way(lambda *given, **static: (plain(*given, **static), ()), WIDE_VECTORS)
 
-    return call
+    return Kernel(function, ways)

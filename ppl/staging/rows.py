@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl.staging.loops import WIDE_VECTORS
+from ppl.staging.kernel import Kernel
 from ppl.staging.staged import Staged, Structure, spec, stage
 
 # Elements in the largest array of one batch. Small batches stay in the processor's cache.
@@ -82,7 +82,7 @@ def _block(rows: Any, start: int, size: int) -> np.ndarray:
     return block if len(block) == size else np.resize(block, (size, *block.shape[1:]))
 
 
-@partial(jax.jit, compiler_options=WIDE_VECTORS)
+@Kernel
 def _compiled(function: Staged, shared: tuple[Any, ...], block: tuple[Any, ...]) -> Any:
     return jax.vmap(lambda row: function(*shared, *row))(block)
 

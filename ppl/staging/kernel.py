@@ -1,0 +1,105 @@
+"""``jax.jit`` for this package's own kernels, whose executables are also kept on disk."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+
+from ppl.staging.graph import Graph, is_traced
+from ppl.staging.numpy_rules import ELEMENTWISE, STRUCTURAL
+from ppl.staging.staged import Staged
+from ppl.staging.store import entry_for
+
+# XLA prefers 256 bits. Where there is AVX-512, densities over many rows take a quarter less time.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# What XLA's single-function emitter is known to handle. It lacks scatter, sort and LAPACK calls.
+PLAIN_OPERATIONS = {
+    *ELEMENTWISE,
+    *STRUCTURAL,
+    *("while", "scan", "cond", "custom_jvp_call", "custom_vjp_call", "closed_call"),
+    *("population_count", "clz", "shift_left", "shift_right_arithmetic", "exp2", "empty", "tile"),
+    *("cummax", "cumlogsumexp", "nextafter", "reduce"),
+}
+# Those whose meaning a graph's digest fixes in any process, as it does not for a user's own.
+_KNOWN = PLAIN_OPERATIONS | {"scatter", "scatter-add", "sort", "cholesky", "triangular_solve"}
+_MOST_EXECUTABLES = 512  # of one kernel, in memory
+
+
+class Way(NamedTuple):
+    """A way to compile a kernel. The function returns its results, and anything to be ignored."""
+
+    function: Callable[..., tuple[Any, Any]]
+    options: dict[str, Any]
+
+
+def _is_known(graph: Graph) -> bool:
+    bodies = (body for node in graph.nodes for group in node.bodies.values() for body in group)
+    return all(node.name in _KNOWN for node in graph.nodes) and all(map(_is_known, bodies))
+
+
+def _type(leaf: Any) -> tuple[Any, ...]:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else (type(leaf),)
+
+
+class Kernel:
+    """Pass static arguments by keyword, and all others by position.
+
+    ``ways`` takes the arguments and gives ways to compile, to be tried before the plain one.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], ways: Callable[..., Iterable[Way]] | None = None
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._ways = function, ways
+        self._executables: dict[Any, Any] = {}
+        self._compiling = threading.Lock()
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(map(is_traced, leaves)):
+            return self._function(*arguments, **static)
+        key = structure, *static.items(), *map(_type, leaves)
+        if (executable := self._executables.get(key)) is None:
+            with self._compiling:
+                if (executable := self._executables.get(key)) is None:
+                    if len(self._executables) >= _MOST_EXECUTABLES:
+                        del self._executables[next(iter(self._executables))]
+                    self._executables[key], results = self._first_call(key, arguments, static)
+                    return results
+        return executable(*leaves)[0]
+
+    def _first_call(self, key: Any, arguments: Any, static: dict[str, Any]) -> tuple[Any, Any]:
+        """An executable that has been seen to work, and its results."""
+        (leaves, structure), function = jax.tree.flatten(arguments), self._function
+        parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Staged))
+        entry = None
+        if function.__module__.startswith("ppl.") and all(
+            _is_known(part.structure.graph) for part in parts if isinstance(part, Staged)
+        ):
+            entry = entry_for(function.__name__, repr((function.__module__, key)))
+
+        def compiled(way: Way) -> Any:
+            def flat(*leaves: Any) -> Any:
+                return way.function(*jax.tree.unflatten(structure, leaves), **static)
+
+            flat.__name__ = entry.name if entry else function.__name__
+            lowered = jax.jit(flat, compiler_options=way.options).lower(*leaves)
+            return entry.compile(lowered) if entry else lowered.compile()
+
+        def attempts() -> Iterable[Callable[[], Any]]:
+            if entry and (stored := entry.load(leaves)):
+                yield lambda: stored
+            for way in self._ways(*arguments, **static) if self._ways else ():
+                yield functools.partial(compiled, way)
+
+        for attempt in attempts():
+            try:
+                executable = attempt()
+                return executable, jax.block_until_ready(executable(*leaves))[0]
+            except jax.errors.JaxRuntimeError:
+                continue
+        executable = compiled(Way(lambda *a, **s: (function(*a, **s), ()), WIDE_VECTORS))
+        return executable, executable(*leaves)[0]
