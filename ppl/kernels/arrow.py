@@ -72,12 +72,13 @@ class Arrow:
     """
 
     def __init__(self, blocks: Any, cross: Any, border: Any) -> None:
-        self._blocks, block_roots = _cholesky(blocks, _diagonal(blocks))
+        self.diagonal = Parts(_diagonal(blocks), _diagonal(border))
+        self._blocks, block_roots = _cholesky(blocks, self.diagonal.local)
         self._cross = _solve(self._blocks, cross)
         rest = border
         if cross.size:
             rest = border - jnp.tensordot(self._cross, self._cross, ((0, 1), (0, 1)))
-        self._border, border_roots = _cholesky(rest, _diagonal(border))
+        self._border, border_roots = _cholesky(rest, self.diagonal.dense)
         self.half_log_determinant = jnp.sum(jnp.log(block_roots)) + jnp.sum(jnp.log(border_roots))
         self.regular = jnp.all(block_roots > 0) & jnp.all(border_roots > 0)
 

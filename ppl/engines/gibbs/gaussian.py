@@ -24,11 +24,34 @@ MOST_IN_GROUP = 16
 _MOST_SHARED = 16
 _OVERRELAXATION = 0.75
 _MOST_ENTRIES = 2**26  # of a term's design matrix
+# In standard deviations. The estimate is random, and passes this often enough for a warning when
+# the error is about a hundredth.
+_MOST_ROUNDING = 0.05
 
 
 def _normal_terms(program: Program, sites: Sequence[Site]) -> list[Site]:
     flat = [site for site in sites if type(numbered(site)) is dist.Flat]
     return [term for term in terms_of(program, sites) if term not in flat]
+
+
+def _relative_rounding(program: Program, terms: Sequence[Site]) -> float:
+    """About that of an entry of the precision.
+
+    Matrix products add in blocks, which keeps it near the machine's. The rows that share an index,
+    as in ``a[group]``, are added one by one, and it grows as the root of their number.
+    """
+    graph, longest = program.graph, 0
+    for term in terms:
+        for node in graph.needed(term.parameters):
+            if node.name == "gather":
+                index = graph.constants.get(node.inputs[1])
+                shared = (
+                    term.size
+                    if index is None
+                    else np.bincount(np.abs(index).ravel()).max(initial=0)
+                )
+                longest = max(longest, shared)
+    return float(np.finfo(float).eps * (2 + longest**0.5 / 4))
 
 
 def is_gaussian(program: Program, sites: Sequence[Site]) -> bool:
@@ -204,7 +227,21 @@ class Gaussian(Integrable):
         else:
             vector = self._joined(arrow.unwhiten(centre.plus(noise)))
         sound = arrow.regular & jnp.all(jnp.isfinite(vector))
-        return Move(either(sound, self._unflat(vector), turn.values), failed=~sound)
+        failed = ~sound | self._blurred(arrow, vector, self._flat(turn.values))
+        return Move(either(sound, self._unflat(vector), turn.values), failed=failed)
+
+    def _blurred(self, arrow: Arrow, drawn: Any, last: Any) -> Any:
+        """Whether rounding in the precision Q may have shifted the draw. It is kept even so.
+
+        Scaled so that Q has a unit diagonal, an error E in Q shifts the draw x by Q^(-1/2)·E·x
+        standard deviations. The step from the last draw has about the size of Q^(-1/2).
+        """
+        if self.border + self._groups.shape[1] == 1:
+            return False  # Q is diagonal, so nothing cancels
+        diagonal = self._joined(arrow.diagonal)
+        size, step = jnp.max(diagonal * jnp.stack([drawn, drawn - last]) ** 2, axis=1)
+        most = _MOST_ROUNDING / _relative_rounding(self.program, self._terms)
+        return size * step > runtime_constant(np.float64(most**2))
 
     def _by_latents(
         self, turn: Turn, arrow: Arrow, centre: Parts, noise: Parts, probits: list[_Probit]
