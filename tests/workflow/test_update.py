@@ -40,6 +40,25 @@ def test_updates_from_disk_agree_with_one_joint_fit(tmp_path):
     assert_within(idata["stages"]["log_predictive"].values.sum(), predictive, error)
 
 
+def test_errors_hold_when_few_draws_are_moved_in_many_dimensions():
+    # Moves tuned on the draws that they then move about double the mean squared score here.
+    @ppl.model
+    def means(y):
+        ppl.observe("y", dist.Normal(ppl.sample("x", dist.Normal(0, 1), shape=30), 1), y)
+
+    before, after, scores = means(np.r_[np.nan, np.ones(29)]), means(np.ones(30)), []
+    idata = fit_quietly(before, "smc", draws=40, seed=0)[0]
+    for seed in range(10):
+        x = np.random.default_rng(seed).normal([0] + [0.5] * 29, [1] + [0.5**0.5] * 29, (4, 40, 30))
+        idata.posterior["x"].values[:] = x
+        densities = stats.norm.logpdf(x).sum(-1) + stats.norm.logpdf(1, x[..., 1:]).sum(-1)
+        idata.sample_stats["lp"].values[:] = densities
+        groups = ppl.update(after, idata, seed=seed)["particle_groups"]
+        scores += list((groups["x_mean"].values.mean(0) - 0.5) / groups["x_se"].values)
+    law = stats.f(1, 15)
+    assert_within(np.mean(np.square(scores)), law.mean(), law.std() / len(scores) ** 0.5)
+
+
 def test_nothing_new_gives_the_same_posterior():
     assert_joint_fit(ppl.update(regression(X[:20], Y[:20]), first_fit(), seed=2), 20)
 

@@ -40,6 +40,15 @@ class Earlier:
     positions: list[np.ndarray]
     log_evidences: np.ndarray
 
+    def half(self, which: int) -> "Earlier":
+        """Every other draw of each group. The adapting pass gets one half, the replay the other.
+
+        Moves fitted to the very draws that they move pull every group towards those draws' pooled
+        error, which the spread between the groups then does not show.
+        """
+        halves = [rows[which::2] if len(rows) > 1 else rows for rows in self.positions]
+        return replace(self, positions=halves)
+
 
 @dataclass(frozen=True)
 class Sampler:
@@ -114,15 +123,14 @@ class Sampler:
         batches = min(2 * self.wanted / self.groups, _MOST_DEFAULT_BYTES / self._bytes(2)) / BATCH
         return BATCH * math.ceil(batches)
 
-    def _first_states(self, label: str, particles: int) -> list[State]:
+    def _first_states(self, label: str, particles: int, half: int) -> list[State]:
         if self.earlier is None:
             return [empty_state(self.target)] * self.groups
         rng = self.driver.rng(label)
+        earlier = self.earlier if self.engine.passes == 1 else self.earlier.half(half)
         return [
             _state_from(positions[systematic(rng, np.ones(len(positions)), particles)], evidence)
-            for positions, evidence in zip(
-                self.earlier.positions, self.earlier.log_evidences, strict=True
-            )
+            for positions, evidence in zip(earlier.positions, earlier.log_evidences, strict=True)
         ]
 
     def _adapt(self, particles: int) -> Unit:
@@ -137,7 +145,7 @@ class Sampler:
         def start() -> list[State]:
             if self.earlier is None:
                 return [empty_state(self.target)]
-            states = self._first_states(label, math.ceil(groups * particles / self.groups))
+            states = self._first_states(label, math.ceil(groups * particles / self.groups), half=1)
             positions = np.concatenate([state["positions"] for state in states])
             return [
                 _state_from(positions[: groups * particles], self.earlier.log_evidences[:groups])
@@ -193,7 +201,7 @@ class Sampler:
 
         def start() -> list[State]:
             if not work.tempered:
-                return self._first_states(label, work.particles)
+                return self._first_states(label, work.particles, half=0)
             names = "positions", "base", "tilt"
             return [
                 {name: np.split(pilot.state[name], self.groups)[group] for name in names}
