@@ -24,7 +24,7 @@ from ppl.staging.rows import repeated
 from ppl.stats.ranks import rank_among, uniformity
 from ppl.workflow.fit import target_of
 from ppl.workflow.forward import held_fixed, require_drawable, run_forward, warn
-from ppl.workflow.leaks import refuse_leaks
+from ppl.workflow.leaks import check_leaks
 from ppl.workflow.limits import require_room, require_room_for_fit
 
 RANKED_DRAWS = 63
@@ -103,7 +103,7 @@ def calibrate(
         ess=2 * RANKED_DRAWS,
     )
     rng = generator(request.seed, "calibrate")
-    template, outcomes, truths = _simulated(model, rng, simulations)
+    template, outcomes, truths, unchecked = _simulated(model, rng, simulations)
     require_room_for_fit(template, request.chains * request.draws, False)
 
     # Small discrete data sets recur, and a program keeps what engines have worked out about it.
@@ -136,7 +136,7 @@ def calibrate(
             show(done / len(truths))
 
     ranks = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-    found = _doubts(simulations, len(truths), refusals, slow)
+    found = unchecked + _doubts(simulations, len(truths), refusals, slow)
     warn(found)
     p_values = {name: uniformity(rng, r, RANKED_DRAWS)[()] for name, r in ranks.items()}
     return Calibration(ranks, p_values, RANKED_DRAWS, level, tuple(found))
@@ -150,8 +150,8 @@ def _holding(site: Site, value: np.ndarray) -> Site:
 
 def _simulated(
     model: Model, rng: np.random.Generator, count: int
-) -> tuple[Program, list[Site], list[dict[str, np.ndarray]]]:
-    """A program that has data, its outcomes, and the draws of all variables that can be fitted."""
+) -> tuple[Program, list[Site], list[dict[str, np.ndarray]], list[str]]:
+    """A program that has data, its outcomes, the draws that can be fitted, and any warnings."""
     program = model._program
     if program.factors:
         site = program.factors[0]
@@ -165,9 +165,10 @@ def _simulated(
         if not program.parents(site) <= held:
             held.discard(site.name)
     outcomes = [site for site in program.observed if site.name not in held and site.size]
+    unchecked: list[str] = []
     if any(site.in_likelihood and site.name not in model._conditions for site in outcomes):
         outcomes = [site for site in outcomes if site.in_likelihood]
-        refuse_leaks(model)
+        unchecked = check_leaks(model)
     else:
         outcomes = [site if site.in_likelihood else replace(site, data=None) for site in outcomes]
     template = program.with_sites(_holding(site, site.filled) for site in outcomes)
@@ -186,7 +187,7 @@ def _simulated(
             f"Only {len(truths)} of {count} draws from the model are finite. "
             + (invalid[0] if invalid else "Use tighter priors.")
         )
-    return template, outcomes, truths
+    return template, outcomes, truths, unchecked
 
 
 def _ranks(

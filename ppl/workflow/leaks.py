@@ -1,7 +1,8 @@
 """Find out whether a model's body computes anything else from an outcome.
 
 Such numbers are constants of the traced program, so they would not follow simulated data. The body
-is run again with each argument varied, to see what changes with the outcome.
+is run again with each argument varied, and then each global and enclosing variable that it reads,
+to see what changes with the outcome.
 """
 
 import warnings
@@ -10,63 +11,109 @@ from typing import Any
 
 import numpy as np
 
-from ppl.compiler.program import Program
+from ppl.compiler.program import Program, Site
 from ppl.errors import ModelError
 from ppl.language.arrays import Data, Frame
+from ppl.language.data import convert
 from ppl.language.model import Model
 from ppl.results.provenance import formula_digest
+from ppl.workflow.scopes import outer_variables, rebound
 
-# An argument's name and numbers, and a function that puts other numbers in their place.
+# An input's name and numbers, and a function that puts other numbers in their place.
 Slot = tuple[str, np.ndarray, Callable[[np.ndarray], Any]]
+# The program of a body with some of its inputs replaced, or None if it cannot be traced so.
+Retrace = Callable[[dict[str, Any]], Program | None]
 
 
-def refuse_leaks(model: Model) -> None:
-    """Refuse an outcome if every argument that changes it also changes some distribution."""
-    base = _retraced(model, model._arguments)
-    if base is None:
-        return
-    outcomes = {site.name: site.data for site in base.likelihood if site.data is not None}
+def check_leaks(model: Model) -> list[str]:
+    """Refuse an outcome if every input that changes it also changes some distribution.
+
+    Gives a warning for an outcome that no input was seen to change.
+    """
+    sites = [s for s in model._program.likelihood if s.name not in model._conditions and s.size]
+    outcomes = {site.name: site.data for site in sites if site.data is not None}
+    free: set[str] = set()
+    tied: dict[str, tuple[str, Site]] = {}
+    for inputs, retrace in _inputs(model):
+        # A global may have been given other data since the model was made.
+        if (base := retrace(inputs)) and not _moved_outcomes(model._program, base, 1e-6):
+            for name, moved, other in _effects(base, inputs, retrace, list(outcomes.values())):
+                if other is None:
+                    free |= moved
+                else:
+                    tied = dict.fromkeys(moved, (name, other)) | tied
+                if free >= outcomes.keys():
+                    return []
+    for outcome in sorted(tied.keys() - free):
+        name, other = tied[outcome]
+        raise ModelError(
+            f"The distribution of {other.name!r} is computed from {name}, which also holds the "
+            f"outcome {outcome!r}, so data cannot be simulated from this model. Pass what it needs "
+            "(a mean, a scale, a count of categories, lagged values) as a separate argument, which "
+            f"then stays fixed.{other.line}"
+        )
+    return [
+        f"The outcome {outcome!r} could not be traced to an argument or a global, so it is not "
+        "known whether the body computes anything else from it, such as a prior's mean or a lag. "
+        "That would not follow the simulated data, and the test would be of another model. Pass "
+        "the outcome to the model as an array argument."
+        for outcome in sorted(outcomes.keys() - free)[:1]
+    ]
+
+
+def _inputs(model: Model) -> Iterator[tuple[dict[str, Any], Retrace]]:
+    """The arguments together, then each variable from outside the body that holds data."""
+    function, arguments = model._function, dict(model._arguments)
+    yield arguments, lambda new: _retraced(function, new)
+    for name, value in outer_variables(function).items():
+        try:
+            inputs = {name: convert(name, value)}
+        except Exception:  # It is not data, and may be anything.
+            continue
+        if any(_slots("", inputs)):
+            yield inputs, lambda new: _retraced(rebound(function, new), arguments)
+
+
+def _effects(
+    base: Program, inputs: dict[str, Any], retrace: Retrace, outcomes: list[np.ndarray]
+) -> Iterator[tuple[str, set[str], Site | None]]:
+    """For each array: its name, the outcomes that it changes, and a distribution that it does."""
 
     def is_outcome(slot: Slot) -> bool:
-        return any(np.array_equal(slot[1], data, equal_nan=True) for data in outcomes.values())
+        return any(_equal(slot[1], data) for data in outcomes)
 
-    free: set[str] = set()
-    tied: dict[str, tuple[str, str]] = {}
-    pending = sorted(_slots("", dict(model._arguments)), key=is_outcome)
-    while pending and free != outcomes.keys():
+    pending = sorted(_slots("", inputs), key=is_outcome)
+    while pending:
         name, array, put = pending.pop()
         moved, others = set(), []
         for varied in _variations(array):
-            if program := _retraced(model, put(varied)):
+            if program := retrace(put(varied)):
                 moved |= _moved_outcomes(base, program)
                 others += _moved_distributions(base, program)
-        if not others:
-            free |= moved
-        elif moved:
-            tied = dict.fromkeys(moved, (name, others[0])) | tied
+        yield name, moved, base.sites[others[0]] if others else None
+        if moved and others:
             pending += _columns(name, array, put)  # a table may hold predictors beside the outcome
-    for outcome in sorted(tied.keys() - free):
-        argument, other = tied[outcome]
-        raise ModelError(
-            f"The distribution of {other!r} is computed from {argument}, which also holds the "
-            f"outcome {outcome!r}, so data cannot be simulated from this model. Pass what it needs "
-            "(a mean, a scale, a count of categories, lagged values) as a separate argument, which "
-            f"then stays fixed.{base.sites[other].line}"
-        )
 
 
-def _retraced(model: Model, arguments: Any) -> Program | None:
+def _retraced(function: Callable[..., Any], arguments: Any) -> Program | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return Model(model._function, arguments)._program
+            return Model(function, arguments)._program
     except Exception:  # These numbers do not suit the model, which says nothing about it.
         return None
 
 
+def _equal(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.array_equal(one, other, equal_nan="U" not in (one.dtype.kind, other.dtype.kind))
+
+
 def _variations(array: np.ndarray) -> Iterator[np.ndarray]:
     """Other numbers of the same kind. For most sorts of data, at least one of these is valid."""
-    if array.dtype == bool:
+    found: list[np.ndarray]
+    if array.dtype.kind == "U":
+        found = [np.full_like(array, array.flat[0])]
+    elif array.dtype == bool:
         found = [~array]
     elif (array % 1 > 0).any():
         found = [array * 0.999]
@@ -75,17 +122,17 @@ def _variations(array: np.ndarray) -> Iterator[np.ndarray]:
     if array.ndim:
         found += [np.roll(array, 1, 0), np.concatenate([array[-1:], array[1:]])]
     for varied in map(np.asarray, found):
-        if not np.array_equal(varied, array, equal_nan=True):
+        if not _equal(varied, array):
             yield varied
 
 
-def _moved_outcomes(base: Program, program: Program) -> set[str]:
+def _moved_outcomes(base: Program, program: Program, tolerance: float = 0) -> set[str]:
     return {
         site.name
         for site in base.likelihood
         if (twin := program.sites.get(site.name)) and twin.shape == site.shape
         if site.data is not None and twin.data is not None
-        if not np.array_equal(site.data, twin.data, equal_nan=True)
+        if not np.allclose(site.data, twin.data, tolerance, tolerance, equal_nan=True)
     }
 
 
@@ -108,7 +155,7 @@ def _slots(name: str, value: Any) -> Iterator[Slot]:
                 yield label, array, _then(put, key, lambda c: _frame(value, c), dict(columns))
     elif isinstance(value, np.ndarray | np.number | float | int):
         array = np.asarray(value)
-        if array.dtype.kind in "bif" and array.size:
+        if array.dtype.kind in "bifU" and array.size:
             yield name, array, lambda new: new.view(Data) if new.ndim else new.item()
     elif isinstance(value, dict | list | tuple):
         items = value if isinstance(value, dict) else dict(enumerate(value))

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import ppl
 from ppl import dist
 from ppl.engines.protocol import Engine, Outcome
 from ppl.staging import map_rows
-from ppl.workflow.leaks import refuse_leaks
+from ppl.workflow.leaks import check_leaks
 from tests.checks import compilations
 from tests.workflow.examples import X, Y, line
 
@@ -198,8 +199,62 @@ def test_a_body_that_computes_from_the_outcome_is_refused(read, data):
     ],
 )
 def test_other_uses_of_the_data_are_not(read, data):
-    assert refuse_leaks(regression(read)(data)) is None
-    assert refuse_leaks(line(Y, Y)) is refuse_leaks(line(X, Y)) is None
+    assert check_leaks(regression(read)(data)) == []
+    assert check_leaks(line(Y, Y)) == check_leaks(line(X, Y)) == []
+
+
+FRAME = pd.DataFrame(TABLE | {"answer": ["no", "yes", "yes", "no"]})
+
+
+def mean_of_y():
+    return Y.mean()
+
+
+def enclosing(y, centred):
+    return lambda _: (1, y, np.mean(y) if centred else 0)
+
+
+@pytest.mark.parametrize(
+    ("read", "source"),
+    [
+        (lambda _: (X, Y, Y.mean()), "Y"),
+        (lambda _: (X, Y, mean_of_y()), "Y"),
+        (lambda _: (X, Y, max(abs(Y[i]) for i in range(len(X)))), "Y"),
+        (lambda _: (FRAME.x.values, FRAME.y, FRAME.y.std()), r"FRAME\['y'\]"),
+        (
+            lambda _: (1, FRAME.answer == "yes", (FRAME.answer == "yes").mean()),
+            r"FRAME\['answer'\]",
+        ),
+        (enclosing([1.0, 3, 2], True), "y"),
+    ],
+)
+def test_so_is_one_that_reads_the_outcome_from_outside(read, source):
+    before = Y.copy()
+    with pytest.raises(ppl.ModelError, match=f"computed from {source}, .*the outcome 'y'"):
+        ppl.calibrate(regression(read)(None), "exact", simulations=10)
+    np.testing.assert_array_equal(Y, before)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda _: (X, Y, X.mean()),
+        lambda _: (FRAME.x.values, FRAME.y, len(FRAME)),
+        enclosing([1.0, 3, 2], False),
+    ],
+)
+def test_an_outcome_from_outside_is_no_fault_in_itself(read):
+    assert check_leaks(regression(read)(None)) == []
+
+
+def test_an_outcome_that_cannot_be_traced_warns():
+    model = regression(lambda d: (1, d.y, d.y.mean()))(SimpleNamespace(y=Y))
+    with pytest.warns(ppl.InferenceWarning, match="'y' could not be traced"):
+        assert ppl.calibrate(model, "exact", simulations=10, seed=0).warnings
+    y = Y
+    model = regression(lambda _: (1, y, 0))(None)
+    y = Y + 1
+    assert "could not be traced" in check_leaks(model)[0]
 
 
 @pytest.mark.study
