@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl.compiler.target import Target
-from ppl.engines.candidates import draw_candidates
+from ppl.engines.candidates import draw_candidates, logarithmic
 from ppl.engines.gradients import MOST_COORDINATES, gradients, has_gradient
+from ppl.engines.guesses import guessed_positions
 from ppl.kernels.climb import Evaluate, Summits, climb, peak_near
 from ppl.kernels.mixture import TMixture
 from ppl.stats.weights import effective_size, log_mean, normalise
@@ -23,6 +24,9 @@ _ENOUGH_ARRIVALS = 8  # at the top: a higher peak as easy to reach is then misse
 _MANY_PEAKS = 3
 _MOST_ROUNDS, _MOST_RUGGED_ROUNDS = 8, 32
 _ITERATION_COST = 5e5  # nanoseconds that one iteration over all the starts may take
+_MOST_SCANNED = 4  # coordinates; beyond this, a narrow basin is too small a share of the prior
+_SCAN_POINTS, _FEWEST_SCAN_POINTS = 1024, 128
+_SCAN_ITERATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -142,9 +146,41 @@ def _search(target: Target, evaluate: Evaluate) -> Search:
             break
     if not modes or max(mode.log_density for mode in modes) < height - 1:
         return Search((), highest)
+    if len(leads := _scan(target, evaluate, modes)):
+        modes = _add_peaks(evaluate, climb_from(evaluate, leads, count), modes)
+        if (top := max(modes, key=lambda mode: mode.log_density)).log_density > height + 1:
+            highest = top.position
     found = Search(_with_shares(modes, np.array([mode.log_mass for mode in modes])), highest)
     found = found if len(found.modes) == 1 else _weighed(evaluate, found, rng)
     return replace(found, rugged=rugged)
+
+
+@np.errstate(all="ignore")
+def _scan(target: Target, evaluate: Evaluate, modes: list[Mode]) -> np.ndarray:
+    """High points far from these modes, from many more prior draws than can be climbed from.
+
+    On the flank of a narrow peak the density is low, but it slopes away from the known modes, and
+    more steeply for its depth than theirs does. The steepest such points get a short climb.
+    """
+    count = int(min(_SCAN_POINTS, _ITERATION_COST / (target.value_and_grad.cost + 1)))
+    points = None
+    if target.size <= _MOST_SCANNED and count >= _FEWEST_SCAN_POINTS:
+        rng = np.random.default_rng(1)
+        points = guessed_positions(target, rng, np.ones(count, bool), np.geomspace(2, 1e4, count))
+    if points is None:
+        return np.zeros((0, target.size))
+    height, (values, slopes) = max(mode.log_density for mode in modes), evaluate(points)
+    pulls = np.array([slopes * (mode.position - points) for mode in modes])
+    # A scale slopes upwards wherever the means are far off, which by itself is no sign of a peak.
+    away = np.all((pulls.sum(2) < 0) & (pulls[..., ~logarithmic(target)].sum(2) <= 0), axis=0)
+    curvatures = np.sum(slopes**2, axis=1) / np.maximum(height - values, 1)
+    gentlest = min(np.sum(np.linalg.inv(mode.factor) ** 2) for mode in modes)
+    rows = np.flatnonzero(away & (curvatures > 4 * gentlest))
+    if not len(rows):
+        return points[:0]
+    ends = climb(evaluate, points[rows[np.argsort(-curvatures[rows])[:8]]], _SCAN_ITERATIONS)
+    far = np.all([mode.distances(ends.points) > 50 for mode in modes], axis=0)
+    return ends.points[far & (ends.values > height - 2 * target.size)]
 
 
 def _has_many_peaks(evaluate: Evaluate, summits: Summits, ceiling: float) -> bool:

@@ -8,7 +8,7 @@ from ppl.engines.auto import choose
 from ppl.engines.gradients import gradients
 from ppl.engines.modes import search
 from ppl.workflow.fit import target_of
-from tests.checks import fit_quietly
+from tests.checks import assert_mean, draws_of, fit_quietly
 
 
 @ppl.model
@@ -28,6 +28,29 @@ def test_the_search_finds_the_stronger_of_two_cycles(seed):
     found = search(target)
     assert target.constrain(found.modes[0].position)["w"] == pytest.approx(strong, abs=0.002)
     assert not found.warnings
+
+
+@ppl.model
+def needle(place, widths):
+    x = ppl.sample("x", dist.Normal(0, 1000), shape=len(place))
+    peaks = dist.Normal(0, 1).log_prob(x).sum(), dist.Normal(place, widths).log_prob(x).sum()
+    ppl.factor("peaks", jnp.logaddexp(*peaks))
+
+
+@pytest.mark.parametrize(
+    ("place", "widths"), [([500], [0.01]), ([-900], [0.02]), ([600, -500], [0.3, 0.1])]
+)
+def test_the_search_finds_a_narrow_mode_far_out_in_a_wide_prior(place, widths):
+    modes = search(target_of(needle(place, widths))).important
+    odds = np.exp(-np.sum(np.square(place)) / 2e6)
+    assert len(modes) == 2
+    np.testing.assert_allclose(modes[1].position, place, atol=1e-3)
+    assert modes[1].share == pytest.approx(odds / (1 + odds), abs=0.03)
+
+
+def test_a_fit_gives_that_mode_its_mass():
+    idata = ppl.fit(needle([500], [0.01]), seed=0)
+    assert_mean(idata, draws_of(idata, "x") > 250, 1 / (1 + np.exp(0.125)))
 
 
 @ppl.model
