@@ -1,8 +1,9 @@
 """The public SMC engine."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from ppl.engines.smc.start import around_modes, is_prior, starting_law
 from ppl.errors import InferenceError, ModelError, require_between, require_choice, require_count
 from ppl.kernels.resampling import SCHEMES
 from ppl.runtime.driver import Driver
+
+_SLOW_REPLAY = 5e9  # nanoseconds, as reckoned from the model
+_LARGEST_WEIGHT = 100  # of posterior over start, where thousands of particles still arrive often
 
 
 @dataclass(frozen=True)
@@ -94,21 +98,11 @@ class SMC(Engine):
         else:
             path = self._path(target, driver)
         self.check_move(target, path)
-        outcome = Sampler(self, target, driver, path, self._stages(path)).run()
+        sampler = Sampler(self, target, driver, path, self._stages(path))
         left_open = self.proposal is None and self.particles is None and self.schedule is None
-        from_prior = isinstance(path, PowerPath) and is_prior(path.proposal)
-        if outcome.warnings and left_open and from_prior and search(target).modes:
-            return self._from_modes(target, driver, outcome)
-        return outcome
-
-    def _from_modes(self, target: Target, driver: Driver, doubtful: Outcome) -> Outcome:
-        """A run from around the modes, if it is sound and finds no less mass than the first."""
-        path = PowerPath(around_modes(target))
-        outcome = Sampler(self, target, driver, path, title="from the modes: ").run()
-        first, second = doubtful.attrs, outcome.attrs
-        slack = 4 * math.hypot(first["log_evidence_se"], second["log_evidence_se"])
-        sound = not outcome.warnings and second["log_evidence"] > first["log_evidence"] - slack
-        return outcome if sound else doubtful
+        if left_open and isinstance(path, PowerPath) and is_prior(path.proposal):
+            return _from_prior_or_modes(sampler)
+        return sampler.run()
 
     def check_move(self, target: Target, path: Path) -> None:
         """Refuse a move that the model does not allow."""
@@ -135,3 +129,31 @@ class SMC(Engine):
                 f"schedule must end at the number of observations, {path.count}, not {ends[-1]}."
             )
         return tuple((span, 1.0) for span in zip([0, *ends], ends, strict=False))
+
+
+def _from_prior_or_modes(sampler: Sampler) -> Outcome:
+    """The run from the prior, unless it is slow or doubtful and one from the modes will do."""
+    target, (work, pilot) = sampler.target, sampler.design
+    path = cache(lambda: PowerPath(around_modes(target)))
+    from_modes = cache(lambda: replace(sampler, path=path(), title="from the modes: ").run())
+
+    slow = not work.tempered and work.cost(target) * sampler.groups > _SLOW_REPLAY
+    if slow and _reaches(target, path, pilot.state["positions"]) and not from_modes().warnings:
+        return from_modes()
+    outcome = sampler.run()
+    if not (outcome.warnings and search(target).modes):
+        return outcome
+    first, second = outcome.attrs, from_modes().attrs
+    slack = 4 * math.hypot(first["log_evidence_se"], second["log_evidence_se"])
+    sound = not from_modes().warnings and second["log_evidence"] > first["log_evidence"] - slack
+    return from_modes() if sound else outcome
+
+
+def _reaches(target: Target, path: Callable[[], Path], positions: np.ndarray) -> bool:
+    """Whether the start around the modes covers all these particles, which came from the prior."""
+    found = search(target)
+    if not found.modes or found.rugged:
+        return False
+    log_weights = path().evaluate(target, path().first, positions).tilt
+    usual = min(found.log_evidence, float(np.median(log_weights)))
+    return bool(log_weights.max() < usual + math.log(_LARGEST_WEIGHT))

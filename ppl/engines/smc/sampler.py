@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,8 +74,10 @@ class Sampler:
         request = self.driver.request
         return max(request.chains * request.draws, request.ess or 0)
 
-    def run(self) -> Outcome:
-        engine, request = self.engine, self.driver.request
+    @cached_property
+    def design(self) -> tuple[Replay, Unit]:
+        """The second pass that the first calls for, and the first, which this runs."""
+        engine = self.engine
         particles = engine.particles or self._default_particles()
         if (size := self._bytes(particles)) > MOST_BYTES:
             raise InferenceError(
@@ -85,7 +88,11 @@ class Sampler:
         stages = stages_of(pilot.records)
         bridge = len(stages[-1].mixture.weights) > 0 and not self.target.discrete.any()
         settings = engine.resampling, bridge, engine.passes == 1, self.title
-        work = Replay(self.path, stages, particles, 1, *settings)
+        return Replay(self.path, stages, particles, 1, *settings), pilot
+
+    def run(self) -> Outcome:
+        engine, request = self.engine, self.driver.request
+        work, pilot = self.design
         work, units, found = self._replay(work, pilot)
 
         # With more effective draws asked for than there are draws, more draws must carry them.
