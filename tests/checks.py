@@ -4,13 +4,16 @@ Each comparison allows Z standard errors, so a correct sampler fails one in abou
 """
 
 import json
+import re
 import warnings
 from contextlib import contextmanager
+from unittest import mock
 
 import jax
 import numpy as np
 
 import ppl
+from ppl.staging.store import Entry
 from ppl.stats.chains import mean_ess
 
 Z = 4.5
@@ -63,15 +66,16 @@ def fit_quietly(model, engine, **settings):
 
 @contextmanager
 def compilations():
-    """Gives a list that gains an entry for each program that JAX compiles."""
+    """Gives a list of the programs that JAX compiles, or would but for a cache."""
     seen = []
 
     def listen(event, seconds, **details):
         if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(details.get("fun_name"))
+            seen.append(re.sub("_[0-9a-f]{32}", "", details.get("fun_name", "")))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield seen
+        with mock.patch.object(Entry, "load", return_value=None):
+            yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
