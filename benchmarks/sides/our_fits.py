@@ -8,7 +8,7 @@ from benchmarks.sides.common import first_and_second_fit, serve, summarise
 from models.birds import birds
 from tests.posteriordb import MODELS
 
-_REPEATS = 40
+_REPEATS = 100
 
 
 def build(name, rows):

@@ -56,6 +56,9 @@ class Designed(Proposal):
     def log_weight(self, target: Target) -> Staged:
         return self.base.log_weight(target)
 
+    def weigh(self, target: Target, positions: np.ndarray, calls: float = 1) -> np.ndarray:
+        return self.base.weigh(target, positions, calls)
+
     def _position(self, target: Target, random: cube.CubeStream) -> Any:
         """Each unknown in turn from its share of the coordinates; NaN outside its support."""
         assert isinstance(self.base, Ancestral)

@@ -15,7 +15,6 @@ from ppl.errors import InferenceError, ModelError, require_choice, require_count
 from ppl.kernels.resampling import systematic
 from ppl.runtime.driver import Driver
 from ppl.runtime.work import Chunk, State
-from ppl.staging import map_rows
 from ppl.stats import weights
 from ppl.stats.designs import METHODS, replicate_size, unnoticed_step
 
@@ -24,7 +23,7 @@ WORST_PARETO_K = 0.7
 MOST_BYTES = 2**32  # of the candidates that the user may ask for
 _MOST_DEFAULT_BYTES = 2**28
 _MOST_DEFAULT_COST = 6e10  # nanoseconds, as reckoned from the model
-_FIRST_ROUND = 2**14
+_FIRST_ROUND = 2**13
 _REPLICATES = 64
 _BATCH = 4096
 
@@ -41,7 +40,7 @@ class _Weigh:
     count: int  # for each stream
 
     def advance(self, target: Target, state: State, rng: np.random.Generator) -> Chunk:
-        batch = max(batch_size(target, _BATCH), _replicate_size(self.proposal))
+        batch = max(batch_size(target, _BATCH // 4), _replicate_size(self.proposal))
         positions, log_weights = self.proposal.weighted(target, rng, batch, calls=math.inf)
         return Chunk(
             {"count": state["count"] + batch}, {"position": positions, "log_weight": log_weights}
@@ -101,9 +100,10 @@ class Importance(Engine):
         weighted = values | {"log_weight": log_weights - log_evidence - math.log(len(log_weights))}
         if isinstance(source, Designed):
             weighted["replicate"] = np.arange(len(log_weights)) // source.size
+        log_targets = proposal.log_targets(target, positions[chosen], log_weights[chosen])
         return Outcome(
             {name: as_chains(value[chosen], request.chains) for name, value in values.items()},
-            {"lp": as_chains(map_rows(target.log_density, positions[chosen]), request.chains)},
+            {"lp": as_chains(log_targets, request.chains)},
             attrs,
             {"weighted": Group(("candidate",), weighted, {"ess_of_weights": effective})},
             _warnings(attrs, wanted, len(log_weights))
@@ -136,7 +136,7 @@ class Importance(Engine):
             _MOST_DEFAULT_COST / target.log_density.cost,
         )
         most = self.candidates or int(max(affordable, 2 * goal))
-        count = self.candidates or min(most, max(_FIRST_ROUND, math.ceil(1.5 * wanted)))
+        count = self.candidates or min(most, max(_FIRST_ROUND, math.ceil(1.4 * wanted)))
         if self.method != "iid":
             size = replicate_size(self.method, min(count / _REPLICATES, batch_size(target, _BATCH)))
             proposal = Designed(target, proposal, self.method, size)
@@ -162,7 +162,10 @@ class Importance(Engine):
                     and _smallest_ess(proposal, log_weights, [positions]) > 1.1 * wanted
                 ):
                     return positions, log_weights, proposal
-            count = min(most, math.ceil(count * np.clip(1.1 * goal / max(effective, 1), 1.2, 16)))
+            growth = (
+                1.2 if effective >= wanted else np.clip(1.1 * goal / max(effective, 1), 1.2, 16)
+            )
+            count = min(most, math.ceil(count * growth))
 
 
 def _replicate_size(proposal: Proposal) -> int:

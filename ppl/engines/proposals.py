@@ -20,14 +20,17 @@ from ppl.engines.modes import MOST_COORDINATES, search
 from ppl.engines.protocol import FrozenDict
 from ppl.errors import InferenceError, ModelError, nearest, require_choice
 from ppl.kernels.mixture import TMixture
+from ppl.kernels.rowwise import in_turn
 from ppl.language.statements import expands_to
 from ppl.staging import Staged, map_rows, spec, stage
-from ppl.stats.weights import effective_size
+from ppl.stats.weights import effective_size, log_mean
 
 ProposalSetting = str | Mapping[str, Distribution]
 
 _PILOT = 4096
 _MOST_ROUNDS = 12
+_TAILS = (5.0, 20.0)  # degrees of freedom; the Cauchy beside each component is there regardless
+_EASY = 0.4  # effective draws for each draw, above which a smaller pilot will do
 
 
 class Proposal(ABC):
@@ -67,8 +70,18 @@ class Proposal(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Independent positions and their log weights."""
         positions = self.draw(target, rng, count, calls)
-        log_weights = map_rows(self.log_weight(target), positions, calls=calls)
+        log_weights = self.weigh(target, positions, calls)
         return positions, np.where(np.isnan(positions).any(1), -np.inf, log_weights)
+
+    def weigh(self, target: Target, positions: np.ndarray, calls: float = 1) -> np.ndarray:
+        """`log_weight` at each row."""
+        return map_rows(self.log_weight(target), positions, calls=calls)
+
+    def log_targets(
+        self, target: Target, positions: np.ndarray, log_weights: np.ndarray
+    ) -> np.ndarray:
+        """The target's log density at positions that have been weighed."""
+        return map_rows(target.log_density, positions)
 
     def check_coverage(
         self, target: Target, positions: np.ndarray, rng: np.random.Generator
@@ -175,6 +188,22 @@ class Fitted(Proposal):
         log_q = self.mixture.log_density(position)
         return log_q, target.log_density(position) - log_q
 
+    @np.errstate(all="ignore")
+    def weigh(self, target: Target, positions: np.ndarray, calls: float = 1) -> np.ndarray:
+        # The mixture is left to NumPy, so that a new one is not staged and compiled.
+        density = target.log_density
+        if calls == math.inf:
+            values = in_turn(density, positions)[:, 0]
+        else:
+            values = map_rows(density, positions, calls=calls)
+        log_weights = values - self.mixture.log_densities(positions)
+        return np.where(np.isfinite(log_weights), log_weights, -np.inf)
+
+    def log_targets(
+        self, target: Target, positions: np.ndarray, log_weights: np.ndarray
+    ) -> np.ndarray:
+        return log_weights + self.mixture.log_densities(positions)
+
 
 def checked_setting(setting: Any) -> ProposalSetting:
     """A ``proposal=`` setting, in a form that cannot change."""
@@ -226,7 +255,8 @@ def make_proposal(target: Target, setting: ProposalSetting, rng: np.random.Gener
             )
         return Fitted(found.mixture().defended())
     if found.modes:
-        return _adapted(target, found.mixture(), rng, least_rounds=2)[0]
+        pilot = min(_PILOT, max(_PILOT // 4, 256 * target.size * len(found.modes)))
+        return _adapted(target, found.mixture(), rng, least_rounds=2, pilot=pilot)[0]
 
     centre = best_candidates(target, rng, 1, gradient=False)
     guess = TMixture(np.ones(1), centre, np.eye(target.size)[np.newaxis], np.full(1, 5.0))
@@ -239,14 +269,19 @@ def make_proposal(target: Target, setting: ProposalSetting, rng: np.random.Gener
 
 
 def _adapted(
-    target: Target, mixture: TMixture, rng: np.random.Generator, least_rounds: int
+    target: Target,
+    mixture: TMixture,
+    rng: np.random.Generator,
+    least_rounds: int,
+    pilot: int = _PILOT,
 ) -> tuple[Proposal, float]:
     """Refit a mixture to its own weighted draws while that helps. Gives its ESS per draw too."""
     best: tuple[Proposal, float] = Fitted(mixture.defended()), 0.0
     for rounds in range(1, _MOST_ROUNDS + 1):
         proposal = Fitted(mixture.defended())
-        positions, log_weights = proposal.weighted(target, rng, _PILOT, calls=math.inf)
-        efficiency = effective_size(log_weights) / _PILOT
+        positions, log_weights = proposal.weighted(target, rng, pilot, calls=math.inf)
+        efficiency = effective_size(log_weights) / pilot
+        pilot = pilot if efficiency > _EASY else _PILOT
         gained = efficiency > 1.1 * best[1]
         best = (proposal, efficiency) if efficiency > best[1] else best
         if efficiency == 0 or (rounds >= least_rounds and not gained and efficiency > 0.02):
@@ -262,4 +297,17 @@ def _adapted(
             mixture = mixture.refitted(positions, log_weights)
         except np.linalg.LinAlgError:
             break
+        if efficiency > _EASY:
+            mixture = _with_best_tails(mixture, proposal.mixture, positions, log_weights)
     return best
+
+
+def _with_best_tails(
+    mixture: TMixture, source: TMixture, positions: np.ndarray, log_weights: np.ndarray
+) -> TMixture:
+    """With the degrees of freedom that would give the most even weights, judged on these draws."""
+    used = np.isfinite(log_weights)
+    positions = positions[used]
+    squares = 2 * log_weights[used] + source.log_densities(positions)
+    options = [mixture._replace(dfs=np.full_like(mixture.dfs, df)) for df in _TAILS]
+    return min(options, key=lambda m: log_mean(squares - m.defended().log_densities(positions)))

@@ -1,13 +1,12 @@
 """Maximise a function from many starts at once, and measure the curvature at a peak."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 
-from ppl.kernels.looped import looped
-from ppl.staging import Rows, Staged, loop_kernel
+from ppl.kernels.rowwise import in_turn
+from ppl.staging import Rows, Staged
 
 # Takes rows of points, and gives a value and a gradient for each.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -18,7 +17,6 @@ _NEWTON_STEPS = 25
 _NEWTON_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.05, 0.01, 1e-3])
 _FEW_OPERATIONS = 60  # a function this small takes longer to compile than to search in NumPy
 _LITTLE_COST = 2e3
-_BLOCK_ELEMENTS = 2**14
 
 
 class Summits(NamedTuple):
@@ -29,17 +27,6 @@ class Summits(NamedTuple):
     covariances: np.ndarray
 
 
-@loop_kernel
-def _each(function: Staged, points: Any, count: Any) -> Any:
-    def fill(row: Any, results: Any) -> Any:
-        value, gradient = looped(function)(lax.dynamic_index_in_dim(points, row, keepdims=False))
-        both = lax.concatenate([lax.expand_dims(value, (0,)), gradient], 0)
-        return lax.dynamic_update_index_in_dim(results, both, row, 0)
-
-    results = lax.full((points.shape[0], points.shape[1] + 1), 0.0)
-    return lax.fori_loop(np.int64(0), count, fill, results)
-
-
 def evaluator(value_and_grad: Staged, compiled: bool = False) -> Evaluate:
     """A staged function for rows. Compiled, it takes them in turn, and so needs little memory."""
     graph = value_and_grad.structure.graph
@@ -47,14 +34,7 @@ def evaluator(value_and_grad: Staged, compiled: bool = False) -> Evaluate:
         return Rows(value_and_grad, 64, calls=0)
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        block = np.zeros((min(_BLOCK_ELEMENTS // points.shape[1] + 1, 64), points.shape[1]))
-        results = np.empty((len(points), points.shape[1] + 1))
-        for start in range(0, len(points), len(block)):
-            count = min(len(block), len(points) - start)
-            block[:count] = points[start : start + count]
-            results[start : start + count] = np.asarray(
-                _each(value_and_grad, block, np.int64(count))
-            )[:count]
+        results = in_turn(value_and_grad, points)
         return results[:, 0], results[:, 1:]
 
     return evaluate

@@ -1,14 +1,16 @@
-"""Scatters and small factorisations as plain loops.
+"""Scatters and small factorisations as plain loops, and logarithms that vectorise.
 
 XLA compiles a whole loop as one function, which is several times quicker to compile and to run,
 only if the loop holds no scatter and no call to LAPACK. The gradient of ``effects[group]`` is a
 scatter, and a multivariate normal calls LAPACK.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -16,6 +18,9 @@ from ppl.staging import Staged
 from ppl.staging.graph import Graph, Node
 
 _LARGEST_MATRIX = 20  # beyond this LAPACK is quicker, even from outside the loop
+_SCALAR_LOGS = jax.__version_info__ < (0, 11)  # it calls the C library, at five times the cost
+_FEWEST_LOGS = 128
+_ROOT_OF_A_HALF = np.sqrt(0.5).view(np.int64)
 
 
 def _at(array: Any, index: Any, axis: int = 0) -> Any:
@@ -89,10 +94,26 @@ def _triangular_solve(matrix: Any, sides: Any, **params: Any) -> Any:
     return solution if left else solution.T
 
 
+def _log(x: Any) -> Any:
+    """With x = m·2^k and m near 1, log m is the series of 2·atanh((m - 1) / (m + 1))."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    power = lax.shift_right_arithmetic(lax.sub(bits, _ROOT_OF_A_HALF), np.int64(52))
+    near = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(power, np.int64(52))), np.float64)
+    ratio = lax.div(lax.sub(near, 1.0), lax.add(near, 1.0))
+    square, series = lax.mul(ratio, ratio), lax.full_like(x, 2 / 19)
+    for odd in range(17, 0, -2):
+        series = lax.add(lax.mul(series, square), 2 / odd)
+    whole = lax.mul(lax.convert_element_type(power, np.float64), math.log(2))
+    usual = lax.select(lax.lt(x, np.inf), lax.add(whole, lax.mul(ratio, series)), x)
+    others = lax.select(lax.eq(x, 0.0), lax.full_like(x, -np.inf), lax.full_like(x, np.nan))
+    return lax.select(lax.gt(x, 0.0), usual, others)
+
+
 _LOOPS: dict[str, Callable[..., Any]] = {
     "scatter-add": _add_rows,
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
+    "log": lambda x, **_: _log(x),
 }
 
 
@@ -107,6 +128,8 @@ def _suits(graph: Graph, node: Node) -> bool:
     shapes = [graph.types[v].shape for v in node.inputs]
     if graph.types[node.inputs[0]].dtype != np.float64 or any(0 in shape for shape in shapes):
         return False
+    if node.name == "log":
+        return _SCALAR_LOGS and math.prod(shapes[0]) >= _FEWEST_LOGS
     if node.name != "scatter-add":
         return all(len(shape) == 2 and max(shape) <= _LARGEST_MATRIX for shape in shapes)
     total, indices, updates = shapes

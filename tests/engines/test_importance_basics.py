@@ -2,11 +2,14 @@ import numpy as np
 import pytest
 
 import ppl
+from models import birds
 from models.himmelblau import himmelblau
 from ppl import dist
-from ppl.engines import Importance
+from ppl.engines import Importance, proposals
+from ppl.kernels.rowwise import in_turn
+from ppl.workflow.fit import target_of
 from tests import problems
-from tests.checks import assert_evidence, assert_moments, assert_within, fit_quietly
+from tests.checks import assert_evidence, assert_moments, assert_within, compilations, fit_quietly
 
 
 @ppl.model
@@ -42,3 +45,20 @@ def test_heavy_tailed_weights_warn():
 def test_too_many_candidates_are_refused_before_any_is_drawn():
     with pytest.raises(ppl.InferenceError, match="GB"):
         ppl.fit(one_datum(2.0), Importance(candidates=10**10))
+
+
+def test_a_nearly_normal_posterior_is_weighed_once_by_few_candidates(monkeypatch):
+    model, weighed = birds.example(), []
+    monkeypatch.setattr(
+        proposals, "in_turn", lambda f, rows: weighed.append(len(rows)) or in_turn(f, rows)
+    )
+    idata = ppl.fit(model, "importance", draws=5000, seed=0)
+    assert 20_000 < idata.attrs["ess"] < sum(weighed) < 40_000
+
+    target = target_of(model)
+    position = target.unconstrain({"beta": idata.posterior["beta"].values[1, 7]})
+    lp = idata.sample_stats["lp"].values[1, 7]
+    assert lp == pytest.approx(target.log_density.interpreted(position), rel=1e-12)
+    with compilations() as seen:
+        ppl.fit(model, "importance", seed=1)
+    assert not seen

@@ -49,3 +49,10 @@ def test_factorisations():
 
     matrix = RNG.normal(size=(4, 4)) + 3 * np.eye(4)
     assert_same_without(results, matrix, "cholesky", "triangular_solve")
+
+
+def test_logarithms():
+    special = [0, -0.0, -1, 1, np.inf, -np.inf, np.nan, 2.3e-308, 1.7e308, 1 + 1e-15, 1 - 1e-16]
+    x = np.concatenate([special, np.exp(RNG.uniform(-700, 700, 500)), RNG.uniform(0.5, 2, 2000)])
+    staged = stage(jnp.log, x)
+    np.testing.assert_allclose(jax.jit(looped(staged))(x), staged.interpreted(x), rtol=7e-16)

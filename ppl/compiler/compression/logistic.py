@@ -22,9 +22,10 @@ _FACTORS = 8
 
 def _sum_and_odds(margins: Any) -> tuple[Any, Any]:
     odds = jnp.exp(-jnp.abs(margins))
-    padded = lax.pad(1 + odds, 1.0, [(0, -len(odds) % _FACTORS, 0)])
-    products = reduce(operator.mul, jnp.split(padded, _FACTORS))
-    return jnp.sum(jnp.where(margins > 0, 0.0, margins)) - jnp.sum(jnp.log(products)), odds
+    # Padding would be simpler, but XLA fuses it into a loop that it cannot vectorise.
+    *parts, rest = lax.split(1 + odds, [len(odds) // _FACTORS] * _FACTORS + [len(odds) % _FACTORS])
+    logs = jnp.sum(jnp.log(reduce(operator.mul, parts))) + jnp.sum(jnp.log(rest))
+    return jnp.sum(jnp.where(margins > 0, 0.0, margins)) - logs, odds
 
 
 @jax.custom_jvp

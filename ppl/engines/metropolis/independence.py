@@ -21,8 +21,9 @@ class Independence(Stepping):
 
     def steps(self, target: Target, state: State, rng: np.random.Generator, count: int) -> Steps:
         block = block_length(target)
-        candidates, log_weights = self.proposal.weighted(target, rng, block, calls=math.inf)
+        candidates = self.proposal.draw(target, rng, block, calls=math.inf)
         weigh = Rows(self.proposal.log_weight(target), block, calls=math.inf)
+        log_weights = np.where(np.isnan(candidates).any(1), -np.inf, weigh(candidates))
         positions = np.concatenate([[state["position"]], candidates[:count]])
         weights = [float(weigh(positions[:1])[0]), *log_weights[:count].tolist()]
         current, visited, acceptances = 0, [], []
