@@ -1,12 +1,17 @@
 """Probabilistic programming: declare a model, fit it with any engine, read it with ArviZ.
 
-Importing this package turns on float64 in JAX.
+Importing this package turns on float64 in JAX, and turns off its asynchronous dispatch on the CPU.
 """
 
 # ruff: noqa: E402
+import os
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
+# Chains have threads of their own, and a second hand-over makes them wait on one another.
+if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 from ppl import dist, engines, mc, plot
 from ppl.errors import DataError, Error, InferenceError, InferenceWarning, ModelError

@@ -25,6 +25,7 @@ _CHUNK_DRAWS = (1000, 500, 250, 100, 50, 25, 10, 5, 2, 1)
 _CHUNK_ELEMENTS = 2**22
 _PILOT_DRAWS = 250
 _PILOT_COLUMNS = 100
+_JUDGED_DRAWS = 250  # enough to tell what kind of divergences a chain has
 
 
 class ChainEngine(Engine):
@@ -118,16 +119,33 @@ class ChainEngine(Engine):
         thin: int,
         label: str = "sampling",
     ) -> tuple[Outcome, list[State]]:
-        """Draw what was asked, and then more until ``ess`` or its cap is reached."""
+        return self._draw(target, driver, states, thin, label)
+
+    def _draw(
+        self,
+        target: Target,
+        driver: Driver,
+        states: list[State],
+        thin: int,
+        label: str,
+        wary: bool = False,
+    ) -> tuple[Outcome, list[State]]:
+        """Draw what was asked, and then more until ``ess`` or its cap is reached.
+
+        A ``wary`` run ends soon after its first divergence, for a caller that may then drop it.
+        Called again without, it goes on.
+        """
         request = driver.request
         draws = request.draws
         affordable = MOST_EXTENDED_BYTES // (8 * request.chains * target.size)
         most = max(draws, min(MOST_EXTENSION * draws, affordable))
         while True:
-            work = _Sampling(self, draws, thin)
+            work = _Sampling(self, draws, thin, wary)
             units = driver.run(label, work, lambda: _counted(states), partial=True)
-            outcome = _collect(target, units, draws)
-            if request.ess is None or driver.interrupted or draws >= most:
+            # Cut where the first chain halted, which is the same place when a fit is resumed.
+            halt = min(map(work.halt, (unit.state for unit in units)))
+            outcome = _collect(target, units, draws if driver.interrupted else min(draws, halt))
+            if request.ess is None or driver.interrupted or draws >= most or halt <= draws:
                 break
             reached = smallest_ess(outcome.values)
             if reached >= request.ess:
@@ -165,7 +183,7 @@ def _states_of(units: list[Unit]) -> list[State]:
 
 
 def _own(state: State) -> State:
-    return {name: value for name, value in state.items() if name != "_done"}
+    return {name: value for name, value in state.items() if name not in ("_done", "_halt")}
 
 
 @dataclass(frozen=True)
@@ -187,6 +205,11 @@ class _Sampling:
     engine: ChainEngine
     draws: int
     thin: int
+    wary: bool = False
+
+    def halt(self, state: State) -> int:
+        """The number of draws at which a chain stops early, or one that it does not reach."""
+        return int(state["_halt"]) if self.wary and "_halt" in state else self.draws + 1
 
     def _chunk_draws(self, target: Target, state: State) -> int:
         # Always a whole chunk, even the last, so that a longer run begins with the same draws.
@@ -195,10 +218,15 @@ class _Sampling:
     def advance(self, target: Target, state: State, rng: np.random.Generator) -> Chunk:
         draws = self._chunk_draws(target, state)
         moved, records = self.engine.advance(target, _own(state), rng, draws, self.thin)
-        return Chunk(moved | {"_done": state["_done"] + draws}, records)
+        moved = moved | {"_done": state["_done"] + draws}
+        if "_halt" in state:
+            moved["_halt"] = state["_halt"]
+        elif self.wary and records["diverging"].any():
+            moved["_halt"] = max(state["_done"] + records["diverging"].argmax() + 1, _JUDGED_DRAWS)
+        return Chunk(moved, records)
 
     def progress(self, state: State) -> float:
-        return state["_done"] / self.draws
+        return state["_done"] / min(self.draws, self.halt(state))
 
 
 class _Pilot(_Sampling):

@@ -67,6 +67,12 @@ class Metric(NamedTuple):
         x, g = self.white_offsets(_centred(draws)), self.white_gradients(_centred(gradients))
         return float(np.sqrt(np.vdot(x, x) * np.vdot(g, g)) + np.vdot(x, g)) / len(x)
 
+    def suits(self, draws: np.ndarray, gradients: np.ndarray) -> bool:
+        """Whether the divergence is too small for any other metric to be much better."""
+        x, g = self.white_offsets(_centred(draws)), self.white_gradients(_centred(gradients))
+        size = np.sqrt(np.vdot(x, x) * np.vdot(g, g))
+        return bool(size + np.vdot(x, g) < min(0.1 * len(x), 0.03 * size))
+
     def stiffness(self, gradients: np.ndarray) -> float:
         """The spread of the whitened gradients. A stable step size is inversely proportional."""
         return float(np.linalg.norm(self.white_gradients(_centred(gradients))))

@@ -6,10 +6,11 @@ import pytest
 from scipy import special, stats
 
 import ppl
-from models import birds
+from models import birds, eight_schools
 from ppl import dist
 from ppl.engines import NUTS
-from ppl.engines.nuts.adaptation import window_ends
+from ppl.engines.nuts.adaptation import Adaptation, window_ends
+from ppl.runtime.driver import Driver
 from ppl.stats.chains import mean_ess
 from tests import posteriordb, problems
 from tests.checks import assert_moments, assert_within, compilations, draws_of, fit_quietly
@@ -136,6 +137,21 @@ def test_funnels_warn_and_name_their_scale(build, scale):
         _, text = fit_quietly(model, "nuts", seed=seed)
         assert f"{scale} is small" in text or f"follows {scale} most" in text
         assert "non-centred" in text
+
+
+def test_a_run_that_will_be_dropped_ends_early(monkeypatch):
+    phases, run = [], Driver.run
+    monkeypatch.setattr(Driver, "run", lambda *a, **k: phases.append(run(*a, **k)) or phases[-1])
+    idata, _ = fit_quietly(eight_schools.example(), "nuts", draws=20_000, seed=0)
+    _, first, *_, last = (sum(int(unit.state["_done"]) for unit in units) for units in phases)
+    assert first < 40_000 and last == idata.posterior["tau"].size == 80_000
+
+
+def test_a_metric_that_suits_is_refitted_only_at_the_end(monkeypatch):
+    fits, choose = [], Adaptation._choose
+    monkeypatch.setattr(Adaptation, "_choose", lambda *given: fits.append(1) or choose(*given))
+    ppl.fit(correlated(np.linalg.inv(0.9 + 0.1 * np.eye(5))), "nuts", seed=0)
+    assert len(fits) == 4
 
 
 def test_a_cliff_is_named():

@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 
 import ppl
-from models import coin
+from models import coin, eight_schools
 from ppl import dist
 from ppl.engines import Metropolis
 from ppl.results.container import groups_of
 from ppl.runtime import checkpoint, storage
 from ppl.runtime.work import Task
-from tests.checks import assert_moments, draws_of
+from tests.checks import assert_moments, draws_of, fit_quietly
+from tests.posteriordb import centred_schools
 from tests.problems import COIN
 from tests.results.test_arviz import MODELS
 from tests.runtime.toys import Slow
@@ -62,6 +63,20 @@ def test_resuming_from_any_save_gives_the_unbroken_fit(engine, tmp_path, tasks):
         assert_same_fit(ppl.fit(model, engine, checkpoint=tmp_path), unbroken)
         assert len(tasks) <= (0 if share == 1 else max(everything - 1, 0))
     assert_same_fit(ppl.fit(model, engine, seed=1), unbroken)
+
+
+@pytest.mark.parametrize(
+    "build", [eight_schools.example, pytest.param(centred_schools, marks=pytest.mark.study)]
+)
+def test_a_run_that_divergences_cut_short_resumes_to_the_same_draws(build, tmp_path, tasks):
+    model = build()
+    unbroken, _ = fit_quietly(model, "nuts", draws=4000, checkpoint=tmp_path, seed=1)
+    assert unbroken.attrs["divergences"] or any("steps ×" in task.label for task in tasks)
+    for share in (1, 0.9, 0.8):
+        saves = storage.segment_paths(tmp_path)
+        for path in saves[int(np.ceil(share * len(saves))) :]:
+            path.unlink()
+        assert_same_fit(fit_quietly(model, "nuts", draws=4000, checkpoint=tmp_path)[0], unbroken)
 
 
 KILLED = """

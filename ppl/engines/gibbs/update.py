@@ -45,7 +45,7 @@ class Move(NamedTuple):
     tuning: Values = NOTHING
     acceptance: Any = None
     diverged: Any = False
-    failed: Any = False  # its conditional was improper or overflowed, so it stayed put
+    failed: Any = False  # its conditional was improper, overflowed, or was lost in rounding
 
 
 class Update(ABC):

@@ -128,7 +128,9 @@ class Adaptation:
         draws, slopes = state["draws"][-rows:], state["slopes"][-rows:]
         old = metric_of(state)
         try:
-            if self.kind == "diagonal" or (not last and self._is_content(state)):
+            if not last and old.suits(draws, slopes):
+                new = old
+            elif self.kind == "diagonal" or (not last and self._is_content(state)):
                 new = Metric.diagonal(fitted_scale(draws, slopes, old.scale))
             else:
                 new = self._choose(old, draws, slopes)

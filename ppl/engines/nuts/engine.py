@@ -18,7 +18,7 @@ from ppl.engines.nuts.adaptation import (
     stragglers,
 )
 from ppl.engines.nuts.dynamics import MOST_MATRIX, Dynamics, leapfrog_cost
-from ppl.engines.nuts.review import mixes_slowly, trajectory_warnings
+from ppl.engines.nuts.review import LEAST_BFMI, mixes_slowly, trajectory_warnings
 from ppl.engines.protocol import Outcome
 from ppl.engines.starts import nearest_mode
 from ppl.errors import InferenceError, ModelError, require_between, require_choice, require_count
@@ -35,6 +35,7 @@ _SHORTEST_JUDGED = 100  # warm-up transitions
 _MOST_WARM_UPS = 3
 _SLOW = 0.2  # effective draws for each draw
 _MOST_CURABLE = 0.25  # a larger share of divergent draws is the model's fault, not the step size's
+_CLEAR_BFMI = 0.5  # high enough to rule out a funnel from only part of a run
 _MOST_REPEATED_COST = 6e10  # nanoseconds, as reckoned by `step_cost`
 
 
@@ -54,6 +55,15 @@ def obstacle(target: Target) -> str | None:
             "the choice to engine='auto'."
         )
     return None
+
+
+def _is_curable(target: Target, outcome: Outcome, draws: int, least_bfmi: float) -> bool:
+    """Whether smaller steps may end the divergences, at a bearable cost for this many draws."""
+    stats = outcome.stats
+    share = np.mean(stats["diverging"] & ~stats["hit_wall"])
+    cost = stats["n_steps"].sum() * max(draws / stats["lp"].shape[1], 1) * leapfrog_cost(target)
+    funnel = mixes_slowly(stats["energy"], least_bfmi)  # which smaller steps would only hide
+    return bool(0 < share <= _MOST_CURABLE and cost <= _MOST_REPEATED_COST and not funnel)
 
 
 def _more_cautious(states: list[State]) -> list[State]:
@@ -208,24 +218,24 @@ class NUTS(ChainEngine):
         label: str = "sampling",
     ) -> tuple[Outcome, list[State]]:
         """Sample, and after divergences that smaller steps may cure, drop the draws and go on."""
-        outcome, states = super()._sample(target, driver, states, thin, label)
         tuned = self.target_accept >= _USUAL_ACCEPT and len(states[0]["history"]) > 0
-        while tuned and states[0]["caution"] < len(_CAUTIONS) - 1 and not driver.interrupted:
-            diverged = outcome.stats["diverging"] & ~outcome.stats["hit_wall"]
-            cost = outcome.stats["n_steps"].sum() * leapfrog_cost(target)
-            if not 0 < diverged.mean() <= _MOST_CURABLE or cost > _MOST_REPEATED_COST:
-                break
-            if mixes_slowly(outcome.stats["energy"]):  # a funnel, which smaller steps only hide
-                break
-            states = _more_cautious(states)
+        draws, phase = driver.request.draws, label
+        while tuned and states[0]["caution"] < len(_CAUTIONS) - 1:
+            outcome, ends = self._draw(target, driver, states, thin, phase, wary=True)
+            if driver.interrupted or not outcome.stats["diverging"].any():
+                return outcome, ends
+            if not _is_curable(target, outcome, draws, _CLEAR_BFMI):
+                outcome, ends = self._draw(target, driver, states, thin, phase)
+                if driver.interrupted or not _is_curable(target, outcome, draws, LEAST_BFMI):
+                    return outcome, ends
+            states = _more_cautious(ends)
             # Such a posterior is hard, and a short run would end near the least useful size.
-            few = min(_SLOW * diverged.size, 2 * LEAST_ESS)
+            few = min(_SLOW, 2 * LEAST_ESS / (draws * len(states))) * outcome.stats["lp"].size
             if driver.request.thin is None and smallest_ess(outcome.values) < few:
                 thin = 2
                 states = [state | {"thin": thin} for state in states]
-            again = f"{label}, steps × {_CAUTIONS[int(states[0]['caution'])]}"
-            outcome, states = super()._sample(target, driver, states, thin, again)
-        return outcome, states
+            phase = f"{label}, steps × {_CAUTIONS[int(states[0]['caution'])]}"
+        return self._draw(target, driver, states, thin, phase)
 
     def review(self, target: Target, outcome: Outcome, states: list[State]) -> None:
         walls = outcome.stats.pop("hit_wall")

@@ -51,8 +51,8 @@ def bfmi(energy: np.ndarray) -> np.ndarray:
         return np.mean(np.diff(energy) ** 2, axis=1) / energy.var(1)
 
 
-def mixes_slowly(energy: np.ndarray) -> bool:
-    return energy.shape[1] >= _FEWEST_DRAWS and bool(bfmi(energy).min() < LEAST_BFMI)
+def mixes_slowly(energy: np.ndarray, least: float = LEAST_BFMI) -> bool:
+    return energy.shape[1] >= _FEWEST_DRAWS and bool(bfmi(energy).min() < least)
 
 
 def trajectory_warnings(
