@@ -17,6 +17,7 @@ if unknown := set(arguments.sections) - set(SECTIONS):
     parser.error(f"no section {unknown.pop()!r}")
 options = Options(arguments.quick, 1 if arguments.quick else arguments.seeds)
 
+failed = []
 for name in arguments.sections or SECTIONS:
     section = importlib.import_module(f"benchmarks.sections.{name}")
     if section.NEEDS_DATA and not data.FOLDER.is_dir():
@@ -27,3 +28,7 @@ for name in arguments.sections or SECTIONS:
     print(text, flush=True)
     if not options.quick:
         report.publish(name, text)
+    if report.WRONG in text:
+        failed.append(name)
+if failed:
+    raise SystemExit(f"Some answers were wrong in: {', '.join(failed)}.")

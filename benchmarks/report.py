@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.data import ROOT
 
 PAGE = ROOT / "docs" / "benchmarks.md"
+WRONG = "**Wrong"  # begins the words for an answer that failed its check
 _Z = 5  # standard errors by which two answers may differ
 
 

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 
 from benchmarks.harness import run
-from benchmarks.report import agree, figure, table
+from benchmarks.report import WRONG, agree, figure, table
 
 NEEDS_DATA = True
 
@@ -13,12 +13,13 @@ NEEDS_DATA = True
 def _beside_jags(seeds):
     rows = []
     for model in ("pumps", "birds", "mixture"):
-        theirs = [run("ppl", "jags", "sweeps", model=model, seed=seed) for seed in range(seeds)]
-        ours = run("ppl", "ours", "sweeps", model=model, seeds=seeds)["runs"]
+        count = 5 * seeds if model == "pumps" else seeds  # a tenth of a second is hard to time
+        theirs = [run("ppl", "jags", "sweeps", model=model, seed=seed) for seed in range(count)]
+        ours = run("ppl", "ours", "sweeps", model=model, seeds=count)["runs"]
         rates = [np.median([r["ess"] / r["seconds"] for r in runs]) for runs in (theirs, ours)]
         same = all(agree(a["moments"], b["moments"]) for a, b in zip(theirs, ours, strict=True))
         ratio = f"**{figure(rates[1] / rates[0], '×')}**"
-        rows.append([model, *map(figure, rates), ratio, "agree" if same else "**differ**"])
+        rows.append([model, *map(figure, rates), ratio, "agree" if same else f"{WRONG}**"])
     return table(["Model", "JAGS", "ppl", "Ratio", "Answers"], rows)
 
 

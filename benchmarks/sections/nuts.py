@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.harness import new_cache, run
-from benchmarks.report import PAGE, agree, figure, geometric_mean, table
+from benchmarks.report import PAGE, WRONG, agree, figure, geometric_mean, table
 
 NEEDS_DATA = True
 _PEER_LIMIT = 40  # seconds for a process; only a peer far behind the other reaches it
@@ -21,6 +21,8 @@ _SIDES = {
     "nutpie low-rank": ("pymc", "pymc_side", {"adaptation": "low_rank"}),
 }
 _PEERS = ("NumPyro", "nutpie", "nutpie low-rank")
+# These two scripts differ by less than the imports that they share vary.
+_RERUNS = {"ppl": 3, "NumPyro": 3}
 _CASES = {"first": "First fit", "again": "Script run again", "second": "Throughput"}
 
 
@@ -30,9 +32,12 @@ def _one_seed(side, model, seed, primed, skipped=()):
     limit = _PEER_LIMIT if side in _PEERS else 600
     settings = settings | {"model": model, "seed": seed, "cache": cache, "limit": limit}
     found = run(environment, module, "fits", second="second" not in skipped, **settings)
+    results = list(found.items())
     if side != "auto" and "first" in found and "again" not in skipped:
-        found["again"] = run(environment, module, "fits", second=False, **settings).get("first")
-    return {case: result for case, result in found.items() if result}
+        for _ in range(_RERUNS.get(side, 1)):
+            again = run(environment, module, "fits", second=False, **settings)
+            results += [("again", result) for result in again.values()]
+    return results
 
 
 def _one_model(model, seeds, primed):
@@ -41,7 +46,7 @@ def _one_model(model, seeds, primed):
     sides, skipped = list(_SIDES), defaultdict(list)
     for seed in range(seeds):
         for side in sides:
-            for case, result in _one_seed(side, model, seed, primed, skipped[side]).items():
+            for case, result in _one_seed(side, model, seed, primed, skipped[side]):
                 results[side][case].append(result)
         if seed == 0:
             for case in _CASES:
@@ -102,6 +107,10 @@ def _script_table(everything):
         memory = figure(_median(cases["first"], "megabytes"))
         return f"{seconds} s, {memory} MB" if cases["first"] else "–"
 
+    def lead(results, case):
+        peers = _of_peers(results, lambda cases: _median(cases[case], "script"))
+        return min(peers.values()) / _median(results["ppl"][case], "script")
+
     rows = []
     for model, results in everything.items():
         nutpie = min(
@@ -109,8 +118,9 @@ def _script_table(everything):
             key=lambda cases: _median(cases["first"], "script") or np.inf,
         )
         sides = (results["NumPyro"], nutpie, results["ppl"], results["ppl on 3.11"])
-        rows.append([model, *map(cell, sides)])
-    return table(["Model", "NumPyro", "nutpie", "ppl", "ppl on 3.11"], rows)
+        leads = " / ".join(figure(lead(results, case), "×") for case in ("first", "again"))
+        rows.append([model, *map(cell, sides), f"**{leads}**"])
+    return table(["Model", "NumPyro", "nutpie", "ppl", "ppl on 3.11", "Best peer over ppl"], rows)
 
 
 def _chart(ratios):
@@ -148,7 +158,7 @@ def measure(options):
     wrong = [w for model, results in everything.items() for w in _wrong_answers(model, results)]
     parts.append(
         f"Seeds: {options.seeds} (the median is shown), and 1 on Python 3.11. "
-        + (f"**Wrong in some run: {', '.join(wrong)}.**" if wrong else "Every answer was right.")
+        + (f"{WRONG} in some run: {', '.join(wrong)}.**" if wrong else "Every answer was right.")
     )
     if not options.quick:
         _chart(ratios)

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from benchmarks.harness import run
-from benchmarks.report import figure, table
+from benchmarks.report import WRONG, figure, table
 
 NEEDS_DATA = True
 _LOG_Z = {"himmelblau": -0.89868, "pima": -257.231, "nile": -640.3805}
@@ -17,7 +17,7 @@ def _mark(values, problem):
     """Z is estimated without bias, so its log falls short by about half its variance."""
     variance = np.var(values, ddof=1)
     error = abs(np.mean(values) + variance / 2 - _LOG_Z[problem])
-    return "" if error <= 5 * np.sqrt(variance / len(values)) + 0.002 else " **wrong**"
+    return "" if error <= 5 * np.sqrt(variance / len(values)) + 0.002 else f" {WRONG}**"
 
 
 def measure(options):

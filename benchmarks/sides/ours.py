@@ -85,15 +85,15 @@ def steps(model):
         target.unconstrain(values),
         int(np.clip(1e8 / target.value_and_grad.cost, 1e3, 1e5)),
     )
-    with _cores(1):
-        times = [
-            timed(lambda: np.asarray(_gradients(target.value_and_grad, position, count)))[1]
-            for _ in range(3)
-        ]
-        idata, one_core = _sampling_time(built[0], "nuts", draws=3000)
-    all_cores = _sampling_time(built[0], "nuts", draws=3000)[1]
+    times = []
+    for _ in range(3):
+        with _cores(1):
+            bare = timed(lambda: np.asarray(_gradients(target.value_and_grad, position, count)))[1]
+            idata, one_core = _sampling_time(built[0], "nuts", draws=5000)
+        times.append([bare, one_core, _sampling_time(built[0], "nuts", draws=5000)[1]])
+    bare, one_core, all_cores = np.min(times, axis=0)
     step = one_core / float(idata.sample_stats["n_steps"].sum())
-    report(gradient=min(times) / count, step=step, one_core=one_core, all_cores=all_cores)
+    report(gradient=bare / count, step=step, one_core=one_core, all_cores=all_cores)
 
 
 def rows(model, repeat):
