@@ -70,12 +70,16 @@ def quantile_slice(
     covariance: Any,
     moves: int,
     random: Stream,
-) -> Any:
-    """Some slice steps of a short vector, given a guess at its moments.
+    singly: Any = False,
+) -> tuple[Any, Any]:
+    """Some slice steps of a short vector, given a guess at its moments; and whether it could start.
 
     Each whitened coordinate is mapped to (-1, 1) by the distribution function of Student's t with 2
     degrees of freedom. There the density is nearly flat if the guess is good, so a box that starts
     as the whole cube seldom shrinks, and the draws are nearly independent.
+
+    If the guess is far too wide for one coordinate, the box shrinks until none can move. ``singly``
+    is for that case: each step moves one whitened coordinate, in turn.
     """
     columns, rest, white = _factor(covariance), start - mean, []
     for j, column in enumerate(columns):
@@ -91,7 +95,7 @@ def quantile_slice(
 
     # The first trial is the current point, so that the density is compiled once.
     def trial(state: Any) -> Any:
-        count, done, point, here, low, high, level = state
+        count, done, point, here, low, high, level, sound = state
         position, log_jacobian = placed(point)
         value, stream = log_density(position) + log_jacobian, loop.at(count)
         value = jnp.where(value < np.inf, value, -np.inf)
@@ -99,9 +103,11 @@ def quantile_slice(
         low = jnp.where(taken, -1.0, jnp.where(point < here, point, low))
         high = jnp.where(taken, 1.0, jnp.where(point > here, point, high))
         level = jnp.where(taken, value - stream.exponential(), level)
-        fresh = low + (high - low) * stream.uniform(ones.shape)
-        return count + 1, done + taken, fresh, jnp.where(taken, point, here), low, high, level
+        done, here = done + taken, jnp.where(taken, point, here)
+        held = singly & (jnp.arange(len(start)) != lax.rem(done, np.int64(len(start))))
+        fresh = jnp.where(held, here, low + (high - low) * stream.uniform(ones.shape))
+        return count + 1, done, fresh, here, low, high, level, sound & (level > -np.inf)
 
-    state = np.int64(0), np.int64(-1), first, first, -ones, ones, np.float64(0)
-    end = lax.while_loop(lambda s: (s[1] < moves) & (s[0] < _MOST_TRIALS), trial, state)[3]
-    return jnp.where(jnp.any(end != first), placed(end)[0], start)
+    state = np.int64(0), np.int64(-1), first, first, -ones, ones, np.float64(0), np.True_
+    last = lax.while_loop(lambda s: (s[1] < moves) & (s[0] < moves * _MOST_TRIALS), trial, state)
+    return jnp.where(jnp.any(last[3] != first), placed(last[3])[0], start), last[-1]

@@ -14,6 +14,7 @@ from ppl import dist
 from ppl.compiler.evaluation import add_up
 from ppl.compiler.program import Program, Site
 from ppl.compiler.structure import numbered
+from ppl.dist.arrays import HUGE, is_concrete
 from ppl.dist.gamma_function import log_rising
 from ppl.engines.gibbs.blocks import OnFreeScale
 from ppl.engines.gibbs.conjugate import LARGEST_SHAPE, Conjugate
@@ -23,6 +24,8 @@ from ppl.kernels.slice import quantile_slice
 from ppl.staging.hoist import hoist
 
 MOST_SCALARS = 4
+_SCALING = 0.25  # the share of the warm-up that finds each scalar's own scale
+_FEWEST_TUNING_STEPS = 50
 
 
 def _rising(start: Any, count: Any) -> Any:
@@ -30,7 +33,8 @@ def _rising(start: Any, count: Any) -> Any:
 
 
 def _gamma(shape: Any, rate: Any, count: Any, exposure: Any) -> Any:
-    decay = (shape + count) * jnp.log1p(exposure / rate) + count * jnp.log(rate)
+    ratio = jnp.minimum(exposure / rate, HUGE)
+    decay = (shape + count) * jnp.log1p(ratio) + count * jnp.log(rate)
     return _rising(shape, count) - jnp.sum(decay)
 
 
@@ -53,13 +57,21 @@ MARGINALS: dict[type, Callable[[Any, Any], Any]] = {
 }
 
 
+def _trials(program: Program, child: Site) -> float:
+    """What a child adds to the counts, as far as that is known beforehand."""
+    law = program.outline(child)
+    if type(law) is dist.Binomial and is_concrete(law.n):
+        return float(np.broadcast_to(law.n, child.shape).sum(dtype=float))
+    known = child.kind == "observed" and child.discrete
+    return float(np.sum(child.filled, dtype=float)) if known else 0.0
+
+
 def governors(program: Program, array: Conjugate, among: Sequence[Site]) -> list[Site]:
     """Those scalars in the array's prior that reach its children through the array alone."""
     site, children = array.site, program.children(array.site)
-    counts = [child.filled for child in children if child.kind == "observed" and child.discrete]
     if type(numbered(site)) not in MARGINALS or site.size == 1:
         return []
-    if sum(np.sum(each, dtype=float) for each in counts) >= LARGEST_SHAPE:
+    if sum(_trials(program, child) for child in children) >= LARGEST_SHAPE:
         return []
     beyond = {name for child in children for name in program.parents(child)}
     names = program.parents(site) - beyond
@@ -90,7 +102,8 @@ class Collapsed(OnFreeScale):
 
     def tuning(self) -> dict[str, np.ndarray]:
         size = len(self.sites)
-        return {"mean": np.zeros(size), "covariance": np.eye(size), "last": np.zeros(size)}
+        guess = {"mean": np.zeros(size), "covariance": np.eye(size)}
+        return guess | {"last": np.zeros(size), "begun": np.zeros(()), "tuned": np.zeros(())}
 
     def _log_density(self, values: Values, position: Any) -> Any:
         evaluation, priors = self._placed(values, position)
@@ -107,15 +120,23 @@ class Collapsed(OnFreeScale):
             before = self._values(values, turn.tuning["last"])
             same = jnp.stack([before[name] == values[name] for name in self.names])
             here = jnp.where(same, turn.tuning["last"], here)
-        mean = jnp.where(turn.adapting & (turn.sweep == 0), here, mean)
+        mean = jnp.where(turn.tuning["begun"] > 0, mean, here)
+        late = turn.sweep - _SCALING * turn.warmup
+        singly = (late < 0) | (turn.tuning["tuned"] < _FEWEST_TUNING_STEPS)
         log_density = hoist(partial(self._log_density, values), here)
-        end = quantile_slice(log_density, here, mean, covariance, len(here), turn.random)
+        end, sound = quantile_slice(
+            log_density, here, mean, covariance, len(here), turn.random, singly
+        )
 
-        # Running moments, which forget all but the latest third or so of the warm-up.
-        gain, offset = jnp.where(turn.adapting, 3 / (turn.sweep + 6), 0.0), end - mean
+        # Running moments. At first they are variances with a short memory, which can shrink by
+        # many powers of ten. Then they forget all but the latest third or so.
+        gain, offset = jnp.where(turn.adapting, 3 / (jnp.maximum(late, 0) + 15), 0.0), end - mean
+        square = jnp.where((late >= 0) | np.eye(len(here), dtype=bool), jnp.outer(offset, offset), 0)
         tuning = {
             "mean": mean + gain * offset,
-            "covariance": covariance + gain * (jnp.outer(offset, offset) - covariance),
+            "covariance": covariance + gain * (square - covariance),
             "last": end,
+            "begun": jnp.ones(()),
+            "tuned": turn.tuning["tuned"] + turn.adapting,
         }
-        return followed_by(Move(self._values(values, end), tuning), self.array, turn)
+        return followed_by(Move(self._values(values, end), tuning, failed=~sound), self.array, turn)

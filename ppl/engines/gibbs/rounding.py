@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ppl.compiler.program import Program
 from ppl.dist.arrays import BELOW_ONE, TINY
 from ppl.engines.gibbs.blocks import Hamiltonian, Walk
@@ -12,24 +14,32 @@ from ppl.engines.gibbs.update import Update, Values, listed
 RARE = 0.002  # the share of sweeps or draws in which a numerical limit may be met
 
 
+def _near_bound(draws: np.ndarray) -> np.ndarray:
+    return ((draws >= 0) & (draws < 1e-300)) | ((draws > 1 - 1e-15) & (draws <= 1))
+
+
 def check_rounding(program: Program, values: Values, updates: Sequence[Update]) -> list[str]:
     """Such values misinform the unknowns that their prior depends on, unless integrated out.
 
     A block that starts each move from one is misled too. A pooled slice reads the density at the
-    rounded value, and so stops short of the bound.
+    rounded value, and so stops short of the bound. So does a slice with an array integrated out,
+    which misleads all of its scalars.
     """
     in_blocks = {name for u in updates if isinstance(u, Hamiltonian | Walk) for name in u.names}
     pooled = {name for u in updates if isinstance(u, PooledSlice) for name in u.names}
     spared = {u.array.site: u.names for u in updates if isinstance(u, Collapsed)}
+    together = {name: names for names in spared.values() for name in names}
     for site in program.unknowns:
         biased = program.unknowns_behind(site.parameters) - set(spared.get(site, ()))
         biased |= {site.name} & (in_blocks | pooled)
+        biased |= set(together.get(site.name, ()))
         if not (biased and site.size) or site.discrete:
             continue
         draws = values[site.name]
         if site.name in pooled:
-            rounded = ((draws >= 0) & (draws < 1e-300)) | ((draws > 1 - 1e-15) & (draws <= 1))
-            remedy = "declare the unknowns as one array with shape="
+            rounded, remedy = _near_bound(draws), "declare the unknowns as one array with shape="
+        elif site.name in together:
+            rounded, remedy = _near_bound(draws), "use less vague priors"
         else:
             rounded = (draws == TINY) | (draws == BELOW_ONE)
             remedy = "integrate it out (BetaBinomial, NegativeBinomial)"

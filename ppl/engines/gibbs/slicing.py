@@ -51,7 +51,7 @@ def may_round(site: Site) -> bool:
 def followed_by(move: Move, draw: Update, turn: Turn) -> Move:
     """A move made with some unknowns integrated out, completed by a draw of them."""
     drawn = draw.apply(turn._replace(values={**turn.values, **move.values}))
-    return drawn._replace(values={**move.values, **drawn.values}, tuning=move.tuning)
+    return Move({**move.values, **drawn.values}, move.tuning, failed=move.failed | drawn.failed)
 
 
 class _Slice(Update):
