@@ -30,6 +30,7 @@ ProposalSetting = str | Mapping[str, Distribution]
 _PILOT = 4096
 _MOST_ROUNDS = 12
 _TAILS = (5.0, 20.0)  # degrees of freedom; the Cauchy beside each component is there regardless
+_PROBES = 128  # points far out, at which the tails are compared
 _EASY = 0.4  # effective draws for each draw, above which a smaller pilot will do
 
 
@@ -298,16 +299,31 @@ def _adapted(
         except np.linalg.LinAlgError:
             break
         if efficiency > _EASY:
-            mixture = _with_best_tails(mixture, proposal.mixture, positions, log_weights)
+            mixture = _with_best_tails(target, mixture, proposal, (positions, log_weights), rng)
     return best
 
 
 def _with_best_tails(
-    mixture: TMixture, source: TMixture, positions: np.ndarray, log_weights: np.ndarray
+    target: Target,
+    mixture: TMixture,
+    source: Proposal,
+    draws: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
 ) -> TMixture:
-    """With the degrees of freedom that would give the most even weights, judged on these draws."""
-    used = np.isfinite(log_weights)
-    positions = positions[used]
-    squares = 2 * log_weights[used] + source.log_densities(positions)
-    options = [mixture._replace(dfs=np.full_like(mixture.dfs, df)) for df in _TAILS]
-    return min(options, key=lambda m: log_mean(squares - m.defended().log_densities(positions)))
+    """With light tails if they even the weights of these draws, and also lower the largest weight.
+
+    On a skewed posterior they do only the first, and leave large weights far out on its long side.
+    """
+    used = np.isfinite(draws[1])
+    positions, log_weights = draws[0][used], draws[1][used]
+    log_targets = source.log_targets(target, positions, log_weights)
+    heavy, light = (mixture._replace(dfs=np.full_like(mixture.dfs, df)) for df in _TAILS)
+    far = heavy._replace(factors=6 * heavy.factors).draw(rng, _PROBES)
+
+    def judged(option: TMixture) -> np.ndarray:
+        """The logs of the weights' mean square and of their largest."""
+        weights = log_targets - option.defended().log_densities(positions)
+        probed = Fitted(option.defended()).weigh(target, far, math.inf)
+        return np.array([log_mean(log_weights + weights), max(weights.max(), probed.max())])
+
+    return light if np.all(judged(light) < judged(heavy)) else heavy

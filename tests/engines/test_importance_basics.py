@@ -62,3 +62,15 @@ def test_a_nearly_normal_posterior_is_weighed_once_by_few_candidates(monkeypatch
     with compilations() as seen:
         ppl.fit(model, "importance", seed=1)
     assert not seen
+
+
+def test_a_skewed_posterior_keeps_the_heavy_tails_that_it_needs():
+    @ppl.model
+    def chances():
+        ppl.observe("y", dist.Binomial(20, ppl.sample("p", dist.Beta(1, 1), shape=2)), [0, 3])
+
+    model = chances()
+    for seed in range(12):
+        idata = ppl.fit(model, "importance", seed=seed)
+        assert idata.attrs["pareto_k"] < 0.5
+        assert_evidence(idata, -2 * np.log(21))
