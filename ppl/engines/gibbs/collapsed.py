@@ -131,7 +131,9 @@ class Collapsed(OnFreeScale):
         # Running moments. At first they are variances with a short memory, which can shrink by
         # many powers of ten. Then they forget all but the latest third or so.
         gain, offset = jnp.where(turn.adapting, 3 / (jnp.maximum(late, 0) + 15), 0.0), end - mean
-        square = jnp.where((late >= 0) | np.eye(len(here), dtype=bool), jnp.outer(offset, offset), 0)
+        square = jnp.where(
+            (late >= 0) | np.eye(len(here), dtype=bool), jnp.outer(offset, offset), 0
+        )
         tuning = {
             "mean": mean + gain * offset,
             "covariance": covariance + gain * (square - covariance),

@@ -70,7 +70,9 @@ def rates(centre, width):
     observe("y", dist.Poisson(sample("rate", prior, shape=len(COUNTS))), COUNTS)
 
 
-@pytest.mark.parametrize(("centre", "width", "warmup"), [(0, 1e-9, None), (2e9, 1, 0), (0, 1e-5, 0)])
+@pytest.mark.parametrize(
+    ("centre", "width", "warmup"), [(0, 1e-9, None), (2e9, 1, 0), (0, 1e-5, 0)]
+)
 def test_scalars_of_any_place_and_scale_mix(centre, width, warmup):
     start = {"m": centre, "a": 3.0, "rate": COUNTS}
     idata = ppl.fit(rates(centre, width), "gibbs", warmup=warmup, init=start, thin=1, seed=0)
