@@ -26,6 +26,7 @@ _MOST_DEFAULT_COST = 6e10  # nanoseconds, as reckoned from the model
 _FIRST_ROUND = 2**13
 _REPLICATES = 64
 _BATCH = 4096
+_DEAR = 2000  # nanoseconds
 
 
 def batch_size(target: Target, most: int) -> int:
@@ -40,7 +41,9 @@ class _Weigh:
     count: int  # for each stream
 
     def advance(self, target: Target, state: State, rng: np.random.Generator) -> Chunk:
-        batch = max(batch_size(target, _BATCH // 4), _replicate_size(self.proposal))
+        # Part of the last batch is wasted, which counts if the density is dear.
+        most = _BATCH // (8 if target.log_density.cost > _DEAR else 2)
+        batch = max(batch_size(target, most), _replicate_size(self.proposal))
         positions, log_weights = self.proposal.weighted(target, rng, batch, calls=math.inf)
         return Chunk(
             {"count": state["count"] + batch}, {"position": positions, "log_weight": log_weights}

@@ -9,6 +9,8 @@ import numpy as np
 
 from ppl.stats.weights import normalise
 
+_BATCH_ELEMENTS = 2**20
+
 
 def log_sum(terms: np.ndarray) -> np.ndarray:
     """The log of the sum of the exponentials, along the first axis."""
@@ -66,8 +68,9 @@ class TMixture(NamedTuple):
         return self.measure(points)[2]
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """At many points, in NumPy."""
-        return log_sum(self.log_components(points))
+        """At many points, in NumPy and in bounded memory."""
+        batches = np.array_split(points, points.size * len(self.weights) // _BATCH_ELEMENTS + 1)
+        return np.concatenate([log_sum(self.log_components(batch)) for batch in batches])
 
     def joined(self, other: "TMixture", share: float) -> "TMixture":
         """The mixture that draws from the other one with this probability."""

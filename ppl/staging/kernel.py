@@ -55,7 +55,7 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function, self._ways = function, ways
         self._executables: dict[Any, Any] = {}
-        self._compiling = threading.Lock()
+        self._compiling = threading.RLock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
