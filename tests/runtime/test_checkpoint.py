@@ -17,7 +17,7 @@ from models import coin, eight_schools
 from ppl import dist
 from ppl.engines import Metropolis
 from ppl.results.container import groups_of
-from ppl.runtime import checkpoint, storage
+from ppl.runtime import checkpoint, driver, storage
 from ppl.runtime.work import Task
 from tests.checks import assert_moments, draws_of, fit_quietly
 from tests.posteriordb import centred_schools
@@ -36,6 +36,7 @@ def tasks(monkeypatch):
         Task, "run", lambda task, target, _: ran.append(task) or run(task, target, 0)
     )
     monkeypatch.setattr(checkpoint.Checkpoint, "save_if_due", checkpoint.Checkpoint.save)
+    monkeypatch.setattr(driver, "_POLL_SECONDS", None)  # so that no save comes before any work
     return ran
 
 
