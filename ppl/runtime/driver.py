@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
 from typing import Any, Self
 
 import numpy as np
 
+from ppl.runtime.blas import one_blas_thread
 from ppl.runtime.checkpoint import Checkpoint
 from ppl.runtime.interrupts import Interrupts
 from ppl.runtime.pools import make_pool
@@ -42,12 +44,15 @@ class Driver:
         self._pool = make_pool(target, executor)
         self._interrupts = Interrupts()
         self._entered = False
+        self._blas = ExitStack()
 
     def __enter__(self) -> Self:
         self._entered = True
+        self._blas.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, *_: Any) -> None:
+        self._blas.close()
         self._interrupts.release()
         self._pool.close()
 

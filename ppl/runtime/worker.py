@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ppl.errors import InferenceError, ModelError
 from ppl.runtime import fingerprint
+from ppl.runtime.blas import one_blas_thread
 from ppl.runtime.cache import use_disk_cache
 from ppl.runtime.work import Chunk, Task
 
@@ -60,7 +61,8 @@ def serve(request: bytes, model: bytes | str | None) -> list[Chunk] | NeedsModel
                 _targets.popitem(last=False)
         _targets.move_to_end(key)
         target, work = _targets[key], _unpack_work(key, packed_work)
-    return Task(work, *details).run(target, seconds)
+    with one_blas_thread():
+        return Task(work, *details).run(target, seconds)
 
 
 def _load(packed: bytes) -> Any:
