@@ -10,7 +10,9 @@ from benchmarks.harness import new_cache, run
 from benchmarks.report import PAGE, WRONG, agree, figure, geometric_mean, table
 
 NEEDS_DATA = True
-_PEER_LIMIT = 40  # seconds for a process; only a peer far behind the other reaches it
+# Seconds for a peer's process. On diamonds, a diagonal metric takes over 30 times the gradients of
+# nutpie's low-rank one, so the result is not worth waiting for.
+_PEER_LIMITS = {"diamonds": 40}
 _FAR_BEHIND = 1.5  # a peer this far behind the best in a case is not run there again
 _SIDES = {
     "ppl": ("ppl", "our_fits", {"engine": "nuts"}),
@@ -29,7 +31,7 @@ _CASES = {"first": "First fit", "again": "Script run again", "second": "Throughp
 def _one_seed(side, model, seed, primed, skipped=()):
     environment, module, settings = _SIDES[side]
     cache = new_cache("side", like=primed if environment == "pymc" else None)
-    limit = _PEER_LIMIT if side in _PEERS else 600
+    limit = _PEER_LIMITS.get(model, 600) if side in _PEERS else 600
     settings = settings | {"model": model, "seed": seed, "cache": cache, "limit": limit}
     found = run(environment, module, "fits", second="second" not in skipped, **settings)
     results = list(found.items())

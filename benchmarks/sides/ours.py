@@ -22,6 +22,7 @@ from benchmarks.sides.common import (
 from benchmarks.sides.our_fits import build
 from models import birds, hierarchical, himmelblau, mixture, nile, pumps
 from ppl import dist
+from ppl.kernels.looped import looped
 from ppl.runtime.checkpoint import Checkpoint
 from ppl.runtime.driver import Driver
 from ppl.staging import loop_kernel
@@ -72,7 +73,7 @@ def _gradients(function, position, count):
 
 
 def _with_value(function, position):
-    value, gradient = function(position)
+    value, gradient = looped(function)(position)
     return gradient + value
 
 
