@@ -24,6 +24,17 @@ from ppl.errors import ModelError
 _MOST_UNROLLED = 4
 
 
+def _log_add(terms: list[jax.Array]) -> jax.Array:
+    """The log of the sum of exponentials, with none spent on the largest term."""
+    top, others = terms[0], []
+    for term in terms[1:]:
+        higher = term > top
+        others.append(jnp.where(higher, top, term))
+        top = jnp.where(higher, term, top)
+    gaps = (jnp.where(jnp.isfinite(top), other - top, -np.inf) for other in others)
+    return top + jnp.log(sum(map(jnp.exp, gaps), 1.0))
+
+
 class Mixture(Family):
     """A draw from one of the ``components``, chosen with the chances in ``weights``.
 
@@ -141,10 +152,7 @@ class Mixture(Family):
             return keep_where(self._valid(), log_sum_exp(terms))
         # An array for each component vectorises over the data, and a short last axis does not.
         each = [log_weights[..., k] + masked_log_prob(part, x) for k, part in enumerate(few)]
-        top = jax.lax.stop_gradient(reduce(jnp.maximum, each))
-        top = jnp.where(jnp.isfinite(top), top, 0.0)
-        total = reduce(operator.add, (jnp.exp(term - top) for term in each))
-        return keep_where(self._valid(), top + safe_log(total))
+        return keep_where(self._valid(), _log_add(each))
 
     def _few(self) -> list[Distribution] | None:
         """The components one by one, if they are listed, or are few and have scalar parameters."""
