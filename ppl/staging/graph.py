@@ -172,6 +172,13 @@ class Graph:
         inner = (b.largest for node in self.nodes for bs in node.bodies.values() for b in bs)
         return max((*own, *inner), default=1)
 
+    @cached_property
+    def longest(self) -> int:
+        """The length of the longest axis of any array."""
+        own = (n for v in (*self.producers, *self.inputs) for n in self.types[v].shape)
+        inner = (b.longest for node in self.nodes for bs in node.bodies.values() for b in bs)
+        return max((*own, *inner), default=1)
+
 
 _TRANSCENDENTAL = {"log", "log1p", "pow", "lgamma", "digamma", "erfc", "erf_inv", "sin", "cos"}
 _TRANSCENDENTAL |= {"positive_lgamma", "positive_digamma"}

@@ -20,6 +20,9 @@ from ppl.staging.numpy_rules import ELEMENTWISE
 NEEDS_MARKING = jax.__version_info__ < (0, 11)
 # Past this, library routines for products and sums beat plain loops, and overheads do not matter.
 _LARGEST_ARRAY = 2**15
+# Where no array is longer than this, 512-bit vectors make a step up to a third slower.
+_SHORT_AXIS = 40
+_NARROW_VECTORS = {"xla_cpu_prefer_vector_width": 256}
 _NO_LIBRARY_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
@@ -48,11 +51,13 @@ def loop_kernel(
     function: Callable[..., Any],
     static_argnames: str | tuple[str, ...] = (),
     any_size: bool = False,
+    one_point: bool = False,
 ) -> Callable[..., Any]:
     """A `Kernel` for a function whose time goes into a loop.
 
     ``any_size`` is for one that gains even with large arrays, because its inner loops take single
-    elements.
+    elements. ``one_point`` is for one that evaluates its first argument, a staged function, at one
+    point at a time.
     """
     plain = jax.jit(function, static_argnames=static_argnames)
 
@@ -69,12 +74,16 @@ def loop_kernel(
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     def ways(*arguments: Any, **static: Any) -> Iterator[Way]:
+        short = one_point and arguments[0].structure.graph.longest <= _SHORT_AXIS
+        vectors = _NARROW_VECTORS if short else WIDE_VECTORS
         if (NEEDS_MARKING or any_size) and jax.default_backend() == "cpu":
             graph = flatten(plain.trace(*arguments, **static).jaxpr)
             # Later versions compile a loop whole by themselves, unless its arrays are large.
             if (NEEDS_MARKING or not _suits(graph, any_size=False)) and _suits(graph, any_size):
-                yield Way(marked, WIDE_VECTORS | _NO_LIBRARY_FUSIONS)
+                yield Way(marked, vectors | _NO_LIBRARY_FUSIONS)
         if NEEDS_MARKING or any_size:  # it has been traced already
-            yield Way(lambda *given, **static: (plain(*given, **static), ()), WIDE_VECTORS)
+            yield Way(lambda *given, **static: (plain(*given, **static), ()), vectors)
+        elif short:
+            yield Way(lambda *given, **static: (function(*given, **static), ()), vectors)
 
     return Kernel(function, ways)

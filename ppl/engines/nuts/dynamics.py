@@ -49,8 +49,9 @@ class Dynamics:
 
     @property
     def rows(self) -> int:
-        """The most transitions in one call."""
-        return min(max(2**15 // self.target.size, 4), 250)
+        """The most transitions in one call. Every call, however short, fills arrays this long."""
+        size = self.target.size
+        return 1000 if size <= 16 else 500 if size <= 32 else min(max(2**15 // size, 4), 250)
 
     @property
     def most_rank(self) -> int:
@@ -82,12 +83,13 @@ class Dynamics:
     ) -> Run:
         """A transition for each gain, up to `rows` of them, or until ``budget`` steps are taken."""
         size, count = self.target.size, min(len(gains), self.rows)
-        noise = np.zeros((self.rows, size + 1))
+        # Seeds first, so that a transition's random numbers do not depend on how many follow it.
+        seeds, noise = new_seeds(rng, self.rows), np.zeros((self.rows, size + 1))
         rng.standard_normal(out=noise[:count])
         noise[:count, -1] = gains[:count]
         most_steps = 2 ** min(depth or self.max_depth, self.max_depth) - 1
         settings = count, most_steps, budget, state["step_size"], goal
-        factor, seeds = self._factor(metric_of(state)), new_seeds(rng, self.rows)
+        factor = self._factor(metric_of(state))
         records = self._call(factor, state["point"], settings, noise, seeds)
         records = records[: np.count_nonzero(records[:, 2 * size + nuts.COLUMNS.index("n_steps")])]
         stats = dict(zip(nuts.COLUMNS, records[:, 2 * size :].T.copy(), strict=True))
