@@ -12,7 +12,7 @@ from ppl.engines.diagnostics import smallest_ess
 from ppl.engines.protocol import Engine, Outcome
 from ppl.engines.starts import starting_positions
 from ppl.runtime.driver import Driver
-from ppl.runtime.work import Chunk, Records, State, Unit
+from ppl.runtime.work import Chunk, Records, State, Unit, stacked_records
 from ppl.stats.chains import autocorrelation_time
 
 VALUE = "value/"  # prefix of a record that holds an unknown on its natural scale
@@ -252,7 +252,7 @@ def _collect(target: Target, units: list[Unit], draws: int) -> Outcome:
     length = min(draws, *(int(unit.state["_done"]) for unit in units))
     if not length:
         raise KeyboardInterrupt
-    stacked = {k: np.stack([unit.records[k][:length] for unit in units]) for k in units[0].records}
+    stacked = stacked_records(units, length)
     if "position" in stacked:
         values = target.constrain(stacked.pop("position"))
     else:

@@ -1,6 +1,6 @@
 """The checks that a fit makes on itself."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from ppl.compiler.target import Target
 from ppl.engines.modes import search
 from ppl.engines.protocol import Outcome
 from ppl.errors import element, shown_values
+from ppl.runtime.threads import side_by_side
 from ppl.stats import chains as statistics
 
 LEAST_ESS = 400  # with four chains or more; 100 for each of fewer
@@ -28,10 +29,8 @@ class _Mixing(NamedTuple):
     spread_ess: np.ndarray
 
 
-def _batches(draws: np.ndarray) -> Iterator[np.ndarray]:
-    width = max(1, _BATCH_ELEMENTS // (draws.shape[0] * draws.shape[1]))
-    for start in range(0, draws.shape[2], width):
-        yield draws[:, :, start : start + width]
+def _batches(draws: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(draws, min(draws.size // _BATCH_ELEMENTS + 1, draws.shape[2]), axis=2)
 
 
 @np.errstate(all="ignore")
@@ -52,8 +51,8 @@ def _mixing(values: np.ndarray) -> _Mixing:
     index = np.arange(draws.shape[2])
     if len(index) > _CLOSELY_CHECKED:
         index = np.argsort(_slowness(draws))[-_CLOSELY_CHECKED:]
-        draws = draws[:, :, index]
-    parts = [statistics.rhat_and_ess(batch) for batch in _batches(draws)]
+        draws = draws.take(index, axis=2)  # several times quicker than indexing
+    parts = side_by_side(statistics.rhat_and_ess, _batches(draws))
     return _Mixing(index, *map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -16,6 +16,7 @@ from typing import Any
 
 from ppl.errors import InferenceError, InferenceWarning, ModelError
 from ppl.runtime import worker
+from ppl.runtime.threads import cores
 from ppl.runtime.work import Chunk, Task
 
 # How long a unit keeps a thread or a worker before it reports back and the next has its turn.
@@ -24,16 +25,12 @@ _REMOTE_TURN_SECONDS = 0.4
 _MOST_LOSSES_IN_A_ROW = 20
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Pool:
     """Threads of this process: its own, one for each core, or the user's."""
 
     def __init__(self, target: Any, executor: ThreadPoolExecutor | None = None) -> None:
         self._target = target
-        self._own = ThreadPoolExecutor(_cores(), thread_name_prefix="ppl")
+        self._own = ThreadPoolExecutor(cores(), thread_name_prefix="ppl")
         self._threads = executor or self._own
 
     def submit(self, task: Task) -> Future[Any]:

@@ -2,6 +2,7 @@
 
 import time
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -61,6 +62,22 @@ class Unit:
 def joined(parts: list[Records]) -> Records:
     names = dict.fromkeys(name for part in parts for name in part)
     return {name: np.concatenate([part[name] for part in parts if name in part]) for name in names}
+
+
+def stacked_records(units: list[Unit], length: int) -> Records:
+    """The first rows of each unit's records, with the units on a new first axis. It copies once."""
+
+    def first_rows(unit: Unit, name: str) -> Iterator[np.ndarray]:
+        left = length
+        for rows in (part[name] for part in unit.parts if name in part):
+            yield rows[:left]
+            left = max(left - len(rows), 0)
+
+    stacked = {}
+    for name in dict.fromkeys(name for part in units[0].parts for name in part):
+        rows = np.concatenate([rows for unit in units for rows in first_rows(unit, name)])
+        stacked[name] = rows.reshape(len(units), len(rows) // len(units), *rows.shape[1:])
+    return stacked
 
 
 def generator(seed: int, label: str, *numbers: int) -> np.random.Generator:

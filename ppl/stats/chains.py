@@ -17,10 +17,11 @@ def _series(draws: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(draws.transpose(2, 0, 1), float)
 
 
-def split(draws: np.ndarray) -> np.ndarray:
-    """Each chain as two, so that a drift shows as disagreement."""
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+def _halves(draws: np.ndarray) -> np.ndarray:
+    """As `_series`, with each chain as two, so that a drift shows as disagreement."""
+    series, half = draws.transpose(2, 0, 1), draws.shape[1] // 2
+    halves = np.empty((len(series), 2 * len(draws), half))
+    return np.concatenate([series[..., :half], series[..., draws.shape[1] - half :]], 1, halves)
 
 
 @lru_cache(maxsize=2)
@@ -101,12 +102,12 @@ def _rhat_and_ess(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def mean_ess(draws: np.ndarray) -> np.ndarray:
     """The effective size that gives the standard error of a mean."""
-    return _rhat_and_ess(_series(split(draws)))[1]
+    return _rhat_and_ess(_halves(draws))[1]
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rank-normalised split R-hat, the bulk effective size, and that of the spread."""
-    scores = _ranked(_series(split(draws)))
+    scores = _ranked(_halves(draws))
     rhat, ess = _rhat_and_ess(scores)
     # Scores are symmetric about the median, so their size is the folded draw.
     folded_rhat, folded_ess = _rhat_and_ess(np.abs(scores, out=scores))
