@@ -31,8 +31,9 @@ _CASES = {"first": "First fit", "again": "Script run again", "second": "Throughp
 def _one_seed(side, model, seed, primed, skipped=()):
     environment, module, settings = _SIDES[side]
     cache = new_cache("side", like=primed if environment == "pymc" else None)
-    limit = _PEER_LIMITS.get(model, 600) if side in _PEERS else 600
-    settings = settings | {"model": model, "seed": seed, "cache": cache, "limit": limit}
+    settings = settings | {"model": model, "seed": seed, "cache": cache}
+    if side in _PEERS and model in _PEER_LIMITS:
+        settings["limit"] = _PEER_LIMITS[model]
     found = run(environment, module, "fits", second="second" not in skipped, **settings)
     results = list(found.items())
     if side != "auto" and "first" in found and "again" not in skipped:

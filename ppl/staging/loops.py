@@ -81,9 +81,7 @@ def loop_kernel(
             # Later versions compile a loop whole by themselves, unless its arrays are large.
             if (NEEDS_MARKING or not _suits(graph, any_size=False)) and _suits(graph, any_size):
                 yield Way(marked, vectors | _NO_LIBRARY_FUSIONS)
-        if NEEDS_MARKING or any_size:  # it has been traced already
-            yield Way(lambda *given, **static: (plain(*given, **static), ()), vectors)
-        elif short:
-            yield Way(lambda *given, **static: (function(*given, **static), ()), vectors)
+        unmarked = plain if NEEDS_MARKING or any_size else function  # reuse the trace, if any
+        yield Way(lambda *given, **static: (unmarked(*given, **static), ()), vectors)
 
     return Kernel(function, ways)
