@@ -15,6 +15,7 @@ from ppl.compiler.layout import Layout
 from ppl.compiler.program import Memo, Program, Site
 from ppl.compiler.rewrites.seam import Rewrite, Rewritten
 from ppl.staging import Staged, map_rows, spec, stage
+from ppl.staging.balanced import with_balanced_sums
 from ppl.staging.columns import with_columns_contiguous
 
 
@@ -107,7 +108,7 @@ class Target:
             return finite_or_impossible(value), gradient
 
         def build() -> Staged:
-            return with_columns_contiguous(stage(both, spec((self.size,))))
+            return with_columns_contiguous(with_balanced_sums(stage(both, spec((self.size,)))))
 
         return self.program.memo("value and gradient", build)
 

@@ -7,7 +7,7 @@ columns at a time. A normal likelihood is matched exactly, its unknown scale inc
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ import numpy as np
 
 from ppl.compiler.rewrites.standardise import Approximation, Standardisation
 from ppl.compiler.rewrites.standardise.sparsity import symmetric_colouring
+from ppl.kernels.looped import LONG
+from ppl.kernels.rowwise import in_turn
 from ppl.kernels.sparse_cholesky import minimum_degree, unpivoted_lu
 from ppl.staging import Rows, spec, stage
 
@@ -60,18 +62,28 @@ class LikelihoodFit:
         self._colours, *self._read_at = symmetric_colouring(self._pattern)
         block, count = self._block, self._block.predictor_count
 
-        def gradient(position: Any, given: Any) -> tuple[Any, Any]:
+        def gradient(row: Any) -> Any:
+            position, given = jnp.split(row, [block.layout.size])
             values = block.linearised(position, jnp.zeros(block.coordinates.shape))
             predictors = jnp.where(jnp.isnan(given), values[len(values) - count :], given)
-            return predictors, jax.grad(block.likelihood, 1)(position, predictors)
+            return jnp.append(predictors, jax.grad(block.likelihood, 1)(position, predictors))
 
-        staged = stage(gradient, spec((block.layout.size,)), spec((count,)))
-        self._each = Rows(staged, 16, calls=40 + 8 * (self._colours.max(initial=0) + 1))
+        staged = stage(gradient, spec((block.layout.size + count,)))
+        # A long row fills the vector registers alone, and its scatters are slow in a batch.
+        self._on_rows: Callable[[np.ndarray], np.ndarray] = (
+            partial(in_turn, staged)
+            if staged.structure.graph.largest >= LONG
+            else Rows(staged, 16, calls=40 + 8 * (self._colours.max(initial=0) + 1))
+        )
+
+    def _each(self, positions: np.ndarray, given: np.ndarray) -> list[np.ndarray]:
+        """For each row, the predictors (NaN asks for the position's own), and the gradient."""
+        return np.hsplit(self._on_rows(np.hstack([positions, given])), 2)
 
     def prepare(self) -> None:
         """Trace or compile the likelihood's gradient before it is needed."""
         if count := self._block.predictor_count:
-            self._each.prepare(self._block.probes[0], np.full(count, np.nan))
+            self._each(self._block.probes[:1], np.full((1, count), np.nan))
 
     def _gradients(self, positions: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         """At positions and predictors whose leading axes broadcast together."""

@@ -1,4 +1,4 @@
-"""Scatters and small factorisations as plain loops, and logarithms that vectorise.
+"""Scatters and small factorisations as plain loops, and sums and logarithms that vectorise.
 
 XLA compiles a whole loop as one function, which is several times quicker to compile and to run,
 only if the loop holds no scatter and no call to LAPACK. The gradient of ``effects[group]`` is a
@@ -8,6 +8,7 @@ scatter, and a multivariate normal calls LAPACK.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -15,11 +16,14 @@ import numpy as np
 from jax import lax
 
 from ppl.staging import Staged
+from ppl.staging.balanced import adds_rows
 from ppl.staging.graph import Graph, Node
 
 _MAX_MATRIX_SIZE = 20  # beyond this LAPACK is quicker, even from outside the loop
 _SCALAR_LOGS = jax.__version_info__ < (0, 11)  # it calls the C library, at five times the cost
-_MIN_LOGS = 128
+_SHORT = 128  # elements; with fewer, vector instructions gain little
+LONG = 2**13  # elements; with fewer, unrolled code takes longer to compile than it saves
+_LANES = 4
 _SQRT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 
 
@@ -59,7 +63,31 @@ def _add_rows(total: Any, indices: Any, updates: Any, **params: Any) -> Any:
             update = lax.select(inside, update, lax.full_like(update, 0))
         return _put(total, lax.add(_at(total, index), update), index)
 
-    return _repeat(count, add, total)
+    # In sorted data each update waits for the one before, so distant rows take turns.
+    stride = count // _LANES if count >= LONG else 0
+    done = np.int64(_LANES * stride)
+
+    def add_each_lane(row: Any, total: Any) -> Any:
+        for start in np.arange(0, done, stride):
+            total = add(lax.add(row, start), total)
+        return total
+
+    if stride:
+        total = _repeat(stride, add_each_lane, total)
+    if done < count:
+        total = _repeat(int(count - done), lambda row, total: add(lax.add(row, done), total), total)
+    return total
+
+
+def _sum(vector: Any, **_: Any) -> Any:
+    """XLA sums one element at a time, but adds whole parts to each other with vectors."""
+    *parts, rest = lax.split(vector, [len(vector) // _LANES] * _LANES + [len(vector) % _LANES])
+    return lax.add(lax.reduce_sum(reduce(lax.add, parts), (0,)), lax.reduce_sum(rest, (0,)))
+
+
+def _gather(table: Any, indices: Any, **params: Any) -> Any:
+    """Kept apart, since XLA does not vectorise arithmetic that it has fused with a gather."""
+    return lax.optimization_barrier(lax.gather_p.bind(table, indices, **params))
 
 
 def _cholesky(matrix: Any) -> Any:
@@ -98,12 +126,18 @@ def _triangular_solve(matrix: Any, rhs: Any, **params: Any) -> Any:
     return solution if left else solution.T
 
 
-def _log(x: Any) -> Any:
-    """With x = m·2^k and m near 1, log m is the series of 2·atanh((m - 1) / (m + 1))."""
+def _log(x: Any, excess: Any = None) -> Any:
+    """With x = m·2^k and m near 1, log m is the series of 2·atanh((m - 1) / (m + 1)).
+
+    ``excess`` is x - 1, where that is known to more digits than x is.
+    """
     bits = lax.bitcast_convert_type(x, np.int64)
     power = lax.shift_right_arithmetic(lax.sub(bits, _SQRT_HALF_BITS), np.int64(52))
     near = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(power, np.int64(52))), np.float64)
-    ratio = lax.div(lax.sub(near, 1.0), lax.add(near, 1.0))
+    above = lax.sub(near, 1.0)
+    if excess is not None:
+        above = lax.select(lax.eq(power, np.int64(0)), excess, above)
+    ratio = lax.div(above, lax.add(near, 1.0))
     square, series = lax.mul(ratio, ratio), lax.full_like(x, 2 / 19)
     for odd in range(17, 0, -2):
         series = lax.add(lax.mul(series, square), 2 / odd)
@@ -117,7 +151,10 @@ _LOOPS: dict[str, Callable[..., Any]] = {
     "scatter-add": _add_rows,
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
+    "reduce_sum": _sum,
+    "gather": _gather,
     "log": lambda x, **_: _log(x),
+    "log1p": lambda x, **_: _log(lax.add(x, 1.0), x),
 }
 
 
@@ -132,18 +169,16 @@ def _has_loop_form(graph: Graph, node: Node) -> bool:
     shapes = [graph.types[v].shape for v in node.inputs]
     if graph.types[node.inputs[0]].dtype != np.float64 or any(0 in shape for shape in shapes):
         return False
-    if node.name == "log":
-        return _SCALAR_LOGS and math.prod(shapes[0]) >= _MIN_LOGS
+    result = graph.types[node.outputs[0]]
+    if node.name in ("log", "log1p"):
+        return _SCALAR_LOGS and result.size >= _SHORT
+    if node.name == "gather":
+        return result.size >= LONG
+    if node.name == "reduce_sum":
+        return not result.shape and len(shapes[0]) == 1 and shapes[0][0] >= _LANES * LONG
     if node.name != "scatter-add":
         return all(len(shape) == 2 and max(shape) <= _MAX_MATRIX_SIZE for shape in shapes)
-    total, indices, updates = shapes
-    numbers = node.params["dimension_numbers"]
-    return (
-        tuple(numbers.inserted_window_dims) == tuple(numbers.scatter_dims_to_operand_dims) == (0,)
-        and not numbers.operand_batching_dims
-        and tuple(numbers.update_window_dims) == tuple(range(len(indices) - 1, len(updates)))
-        and updates == indices[:-1] + total[1:]
-    )
+    return adds_rows(graph, node)
 
 
 def looped(function: Staged) -> Staged:

@@ -23,7 +23,7 @@ PLAIN_OPERATIONS = {
     *STRUCTURAL,
     *("while", "scan", "cond", "custom_jvp_call", "custom_vjp_call", "closed_call"),
     *("population_count", "clz", "shift_left", "shift_right_arithmetic", "exp2", "empty", "tile"),
-    *("cummax", "cumlogsumexp", "nextafter", "reduce"),
+    *("cummax", "cumlogsumexp", "nextafter", "reduce", "optimization_barrier"),
 }
 # Primitives that mean the same in every process, unlike a user's own, so they can be kept on disk.
 _PORTABLE = PLAIN_OPERATIONS | {"scatter", "scatter-add", "sort", "cholesky", "triangular_solve"}

@@ -3,9 +3,10 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
-from ppl.kernels.looped import looped
+from ppl.kernels.looped import LONG, looped
 from ppl.staging import stage
 
 RNG = np.random.default_rng(0)
@@ -63,3 +64,20 @@ def test_logarithms():
     x = np.concatenate([special, np.exp(RNG.uniform(-700, 700, 500)), RNG.uniform(0.5, 2, 2000)])
     staged = stage(jnp.log, x)
     np.testing.assert_allclose(jax.jit(looped(staged))(x), staged.interpreted(x), rtol=7e-16)
+
+
+def test_logarithms_of_one_more():
+    special = [0, -1, -2, np.inf, -np.inf, np.nan, 1e-300, -1e-17, 1.7e308, -1 + 1e-16]
+    x = np.concatenate([special, np.exp(RNG.uniform(-50, 50, 500)), RNG.uniform(-1, 1, 2000)])
+    staged = stage(jnp.log1p, x)
+    np.testing.assert_allclose(jax.jit(looped(staged))(x), staged.interpreted(x), rtol=1e-14)
+
+
+@pytest.mark.parametrize("rows", [LONG + 1, 4 * LONG, 4 * LONG + 3])
+def test_long_sums_and_scatters_count_each_row_once(rows):
+    group, weights = np.sort(RNG.integers(50, size=rows)), RNG.integers(1, 9, rows) * 1.0
+    table = np.arange(50.0)
+    both = jax.value_and_grad(lambda t: jnp.sum(t[group] * weights))
+    value, gradient = looped(stage(both, table)).compiled(table)
+    assert value == group @ weights
+    np.testing.assert_array_equal(gradient, np.bincount(group, weights))

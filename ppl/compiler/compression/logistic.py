@@ -29,14 +29,16 @@ def _sum_and_odds(margins: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
-def _sum_log_sigmoid(margins: Any) -> Any:
-    return _sum_and_odds(margins)[0]
+def _sum_log_sigmoid(logits: Any, signs: Any) -> Any:
+    return _sum_and_odds(signs * logits)[0]
 
 
 @_sum_log_sigmoid.defjvp
 def _sum_log_sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    total, odds = _sum_and_odds(primals[0])
-    return total, jnp.sum(tangents[0] * (jnp.where(primals[0] > 0, odds, 1.0) / (1 + odds)))
+    logits, signs = primals
+    total, odds = _sum_and_odds(margins := signs * logits)
+    # XLA stores a quotient, and repeats any cheaper work in each of its readers. So divide last.
+    return total, jnp.sum(tangents[0] * (signs * jnp.where(margins >= 0, odds, 1.0) / (1 + odds)))
 
 
 def logistic_total(
@@ -49,10 +51,10 @@ def logistic_total(
     signs = 2.0 * site.filled - 1
 
     def total(evaluation: Evaluation) -> Any:
-        margins = signs * jnp.broadcast_to(evaluation.read(site.parameters)[0], site.shape)
+        logits = jnp.broadcast_to(evaluation.read(site.parameters)[0], site.shape)
         if not counted.all():
-            margins = jnp.where(counted, margins, np.inf)
-        value = _sum_log_sigmoid(margins.ravel())
+            logits = jnp.where(counted, logits, signs * np.inf)
+        value = _sum_log_sigmoid(logits.ravel(), signs.ravel())
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
     return total
