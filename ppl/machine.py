@@ -1,5 +1,6 @@
 """How much memory and how many cores this process may use, in a container or a batch job too."""
 
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -45,6 +46,12 @@ def cores() -> int:
     """The number of cores that this process may use."""
     affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return math.ceil(min(len(affinity) or os.cpu_count() or 1, _cpu_quota()))
+
+
+def release_free_memory() -> None:
+    """Give freed memory back to the system. Under glibc each thread's heap would keep its own."""
+    with suppress(AttributeError, OSError, TypeError):  # other C libraries
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_memory() -> float:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ppl.machine import release_free_memory
+from ppl.runtime.threads import side_by_side
 from ppl.staging.rows import repeated
 
 _BLOCK_ELEMENTS = 2**20
@@ -129,13 +131,19 @@ def _converted(pieces: list[Any], function: Callable[[np.ndarray], Records]) -> 
     blocks = min(count * math.prod(pieces[0].shape[1:]) // _BLOCK_ELEMENTS + 1, count)
     if blocks <= 1:
         return function(_concatenated(pieces))
+    release_free_memory()  # what compiling and sampling left, before the peak
     results: Records = {}
+
+    def fill(span: tuple[int, int]) -> None:
+        for name, rows in function(_concatenated(list(_rows(pieces, *span)))).items():
+            if name not in results:
+                results[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
+            results[name][slice(*span)] = rows
+
+    first, *others = pairwise(np.linspace(0, count, blocks + 1).astype(int))
     with repeated(blocks):
-        for start, stop in pairwise(np.linspace(0, count, blocks + 1).astype(int)):
-            for name, rows in function(_concatenated(list(_rows(pieces, start, stop)))).items():
-                if name not in results:
-                    results[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
-                results[name][start:stop] = rows
+        fill(first)  # alone, because it allocates the results
+        side_by_side(fill, others)
     return results
 
 
