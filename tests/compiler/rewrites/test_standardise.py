@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ppl
+from ppl import dist
 from ppl.compiler.rewrites.standardise import Standardise, find_effects
 from ppl.compiler.target import Target
 from ppl.inference.likelihood_fit import LikelihoodFit
@@ -64,3 +66,17 @@ def test_the_map_is_exact(name, seed):
 
     if name not in INEXACT:  # then the effects are standard normal, far from the draws too
         np.testing.assert_allclose(gradient[block], -point[block], atol=2e-4)
+
+
+def test_a_map_that_costs_dozens_of_gradients_gives_way_to_a_lighter_one():
+    @ppl.model
+    def two_parameter_items(answers):
+        people, items = answers.shape
+        ability = ppl.sample("ability", dist.Normal(0, 1), shape=(people, 1))
+        spreads = ppl.sample("spreads", dist.HalfNormal(1), shape=2)
+        slope = ppl.sample("slope", dist.LogNormal(0, spreads[0]), shape=items)
+        difficulty = ppl.sample("difficulty", dist.Normal(0, spreads[1]), shape=items)
+        ppl.observe("y", dist.Bernoulli(logit=slope * (ability - difficulty)), answers)
+
+    model = two_parameter_items(np.random.default_rng(0).integers(2, size=(400, 20)))
+    assert [s.name for s in find_effects(model._program).block.sites] == ["slope", "difficulty"]

@@ -41,7 +41,7 @@ class Tuning:
 
     max_dense: int = 300
     many_groups: int = 50
-    likelihoods: tuple[float, float] = (2.0, 60.0)
+    likelihoods: tuple[float, float] = (2.0, 10.0)
     each_coordinate: float = 800.0
     always: float = 3e5
     tiny: int = 64
