@@ -50,6 +50,7 @@ class ChainEngine(Engine):
 
     needs_gradient: ClassVar[bool] = False
     thins: ClassVar[bool] = True
+    _chunk_cost: ClassVar[float] = TUNING.chunk_cost
 
     def start(self, target: Target, position: np.ndarray, rng: np.random.Generator) -> State:
         """Make a chain's first state.
@@ -158,7 +159,7 @@ class ChainEngine(Engine):
             A number that divides the usual numbers of draws.
         """
         most = min(
-            TUNING.chunk_cost / (self.step_cost(target, state) * thin),
+            self._chunk_cost / (self.step_cost(target, state) * thin),
             TUNING.chunk_elements / target.size,
         )
         return next((draws for draws in TUNING.chunk_draws if draws <= most), 1)

@@ -243,6 +243,48 @@ def fitted(draws: np.ndarray, gradients: np.ndarray, scale: np.ndarray) -> Metri
     return _sorted(scale, axes.T if basis is None else axes.T @ basis, stretch)
 
 
+def fitted_within(
+    draws: np.ndarray, gradients: np.ndarray, scale: np.ndarray, basis: np.ndarray
+) -> Metric:
+    """Fit the directions of a metric in a subspace, which takes few draws.
+
+    Args:
+        draws: Positions.
+        gradients: Those of the log density there.
+        scale: The metric's diagonal.
+        basis: Orthonormal rows, in units of ``scale``.
+
+    Returns:
+        The best metric whose directions lie in their span.
+    """
+    if not len(basis):
+        return Metric.diagonal(scale)
+    small = fitted(draws @ (basis / scale).T, gradients @ (basis * scale).T, np.ones(len(basis)))
+    return Metric(scale, small.directions @ basis, small.stretch)
+
+
+def extended(metric: Metric, draws: np.ndarray, gradients: np.ndarray) -> Metric:
+    """Fit further directions, at right angles to a metric's own.
+
+    Args:
+        metric: The scales, and the directions to keep.
+        draws: Positions.
+        gradients: Those of the log density there.
+
+    Returns:
+        The metric with the new directions after its own.
+    """
+    scale, known = metric.scale, metric.directions
+    if metric.rank:
+        draws, gradients = _centred(draws), _centred(gradients)  # or rounding would undo this
+        draws = draws - draws @ (known / scale).T @ (known * scale)
+        gradients = gradients - gradients @ (known * scale).T @ (known / scale)
+    more = fitted(draws, gradients, scale)
+    return Metric(
+        scale, np.vstack([known, more.directions]), np.append(metric.stretch, more.stretch)
+    )
+
+
 def _scatter(rows: np.ndarray) -> np.ndarray:
     scatter = rows.T @ rows
     return scatter + (TUNING.ridge + 1e-15 * scatter.trace()) * np.eye(len(scatter))
@@ -263,7 +305,7 @@ def cheapest_rank(metric: Metric, draws: np.ndarray, gradients: np.ndarray, pric
         price: The cost of one direction, as a share of that of a step without any.
 
     Returns:
-        The number of leading directions with which that work is least.
+        The fewest leading directions with which that work is about least.
     """
     others = max(len(metric.scale) - metric.rank, 1)
 
@@ -278,4 +320,6 @@ def cheapest_rank(metric: Metric, draws: np.ndarray, gradients: np.ndarray, pric
     curvatures, other_curvature = variances(_centred(gradients) * metric.scale, 2)
     length = np.sqrt(widths.max(1, initial=other_width))
     steps = length * (np.sum(curvatures**2, axis=1) + others * other_curvature**2) ** 0.25
-    return int(np.argmin(np.nan_to_num(steps * (1 + price * np.arange(len(steps))), nan=np.inf)))
+    work = np.nan_to_num(steps * (1 + price * np.arange(len(steps))), nan=np.inf)
+    # Directions that have a price must gain more than the standard error of a width.
+    return int(np.argmax(work <= work.min() * (1 + (price > 0) / np.sqrt(2 * len(draws)))))

@@ -26,6 +26,9 @@ GROWING, TURNED, DIVERGED, HIT_WALL = map(np.int64, range(4))
 COLUMNS = ("lp", "energy", "acceptance_rate", "n_steps", "ending", "step_size")
 UNUSABLE = -1e300
 _LARGEST_LOG_WEIGHT = 600.0
+# A step is made exact for a normal distribution up to this angle, at which 7 steps make a U-turn.
+MAX_FITTED_STEP = 0.5
+_NEVER = np.int64(64)  # as the level of a U-turn
 
 
 class Dense(NamedTuple):
@@ -81,6 +84,23 @@ class LowRank(NamedTuple):
 Factor = Dense | Diagonal | LowRank
 
 
+class Stepping(NamedTuple):
+    """How a trajectory is built.
+
+    Attributes:
+        size: The step size.
+        most: The most steps.
+        curvature: The whitened posterior's mean curvature, which the steps are fitted to. With 0
+            they are plain leapfrog steps.
+        extra_doublings: How often the trajectory doubles after its first U-turn.
+    """
+
+    size: Any
+    most: Any
+    curvature: Any = np.float64(0)
+    extra_doublings: Any = np.int64(0)
+
+
 class Transition(NamedTuple):
     """Where one transition ended, and what it took. ``acceptance`` is the figure to adapt on."""
 
@@ -103,6 +123,7 @@ class _Tree(NamedTuple):
     old_weight: Any
     acceptance: Any
     steps: Any
+    lowest_turn: Any  # the level of the smallest subtree that made a U-turn
     ending: Any
 
 
@@ -126,17 +147,17 @@ def _energy(value: Any, momentum: Any) -> Any:
     return lax.sub(lax.mul(0.5, lax.dot(momentum, momentum)), value)
 
 
-def _merge(stack: Any, number: Any, side: Any, momentum: Any) -> tuple[Any, Any, Any]:
+def _merge(stack: Any, number: Any, side: Any, momentum: Any) -> tuple[Any, Any]:
     """Join the subtrees that a new point completes.
 
-    Gives the stack, whether any join made a U-turn, and whether one before the last did.
+    Gives the stack, and the level of the first that made a U-turn. Level k has 2^k points.
     """
 
     def unfinished(carry: Any) -> Any:
         return lax.eq(lax.bitwise_and(lax.shift_right_logical(number, carry[0]), 1), 1)
 
     def join(carry: Any) -> Any:
-        level, first, total, before, _ = carry
+        level, first, total, lowest = carry
         waiting = _row(stack, level)
         far, near = _row(waiting, lax.sub(1, side)), _row(waiting, side)
         waiting_total = lax.index_in_dim(waiting, 2, keepdims=False)
@@ -145,16 +166,17 @@ def _merge(stack: Any, number: Any, side: Any, momentum: Any) -> tuple[Any, Any,
         old, new = lax.add(waiting_total, first), lax.add(total, near)
         spans = ((whole, far), (whole, momentum), (old, far), (old, first), (new, near))
         products = tuple(lax.mul(*pair) for pair in (*spans, (new, momentum)))
-        least = reduce(lax.min, lax.reduce(products, (0.0,) * 6, _add_each, (0,)), before)
-        return lax.add(level, 1), far, whole, least, before
+        least = reduce(lax.min, lax.reduce(products, (0.0,) * 6, _add_each, (0,)))
+        level = lax.add(level, 1)
+        return level, far, whole, lax.select(lax.le(least, 0.0), lax.min(level, lowest), lowest)
 
-    start = np.int64(0), momentum, momentum, np.float64(1), np.float64(1)
-    level, first, total, least, before = lax.while_loop(unfinished, join, start)
+    start = np.int64(0), momentum, momentum, _NEVER
+    level, first, total, lowest = lax.while_loop(unfinished, join, start)
     forward = lax.eq(side, 1)
     subtree = _stacked(
         lax.select(forward, first, momentum), lax.select(forward, momentum, first), total
     )
-    return _with_row(stack, subtree, level), lax.le(least, 0.0), lax.le(before, 0.0)
+    return _with_row(stack, subtree, level), lowest
 
 
 def _add_each(left: Any, right: Any) -> Any:
@@ -167,31 +189,43 @@ def _uniform(bits: Any, shift: int) -> Any:
     return lax.mul(lax.add(_real(lax.convert_element_type(word, np.int64)), 0.5), 2.0**-32)
 
 
+def _balance(stepping: Stepping) -> Any:
+    """The factor by which a step's drift is shortened, and its kicks are lengthened.
+
+    At curvature c, leapfrog steps of size h conserve p² + (1 - c·h²/4)·c·x². Their error in energy
+    adds up over the coordinates, and so forces small steps on a large model. With the root of that
+    factor they conserve the energy itself, and only departures from c make an error. Any constant
+    factor keeps the steps reversible and their Jacobian 1.
+    """
+    squared = lax.mul(lax.mul(stepping.size, stepping.size), stepping.curvature)
+    return lax.sqrt(lax.sub(1.0, lax.mul(0.25, lax.min(squared, MAX_FITTED_STEP**2))))
+
+
 def _trajectory(
     value_and_grad: Callable[[Any], Any],
     factor: Factor,
     point: Any,
     momentum: Any,
-    step_size: Any,
+    stepping: Stepping,
     seed: Any,
-    most_steps: Any,
     stack: Any,
 ) -> _Tree:
-    """Double a trajectory from a point until it turns, fails or has ``most_steps`` steps."""
+    """Double a trajectory from a point until it turns, fails or has the most steps allowed."""
     size = len(momentum)
     place, value, _ = lax.split(point, (2 * size, 1, 1))
     first_energy = _energy(lax.squeeze(value, (0,)), momentum)
     point = lax.concatenate([place, value, lax.expand_dims(first_energy, (0,))], 0)
     sides = lax.bitcast_convert_type(seed, np.int64)  # one bit for each doubling
+    balance = _balance(stepping)
+    kick, drift = lax.div(lax.mul(0.5, stepping.size), balance), lax.mul(stepping.size, balance)
 
     def growing(tree: _Tree) -> Any:
-        return lax.bitwise_and(lax.eq(tree.ending, GROWING), lax.lt(tree.steps, most_steps))
+        return lax.bitwise_and(lax.eq(tree.ending, GROWING), lax.lt(tree.steps, stepping.most))
 
     def extend(tree: _Tree) -> _Tree:
         number = lax.add(tree.steps, 1)
         side = lax.bitwise_and(lax.shift_right_logical(sides, lax.clz(number)), 1)
-        step = lax.select(lax.eq(side, 1), step_size, lax.neg(step_size))
-        half = lax.mul(0.5, step)
+        half, step = (lax.select(lax.eq(side, 1), x, lax.neg(x)) for x in (kick, drift))
 
         position, force, _, momentum = lax.split(_row(tree.ends, side), (size, size, 2, size))
         momentum = lax.add(momentum, lax.mul(half, force))
@@ -210,9 +244,15 @@ def _trajectory(
         taken = lax.lt(lax.mul(_uniform(bits, 0), new_weight), weight)
         candidate = lax.select(taken, new, tree.candidate)
 
-        stack, turned, turned_within = _merge(tree.stack, number, side, momentum)
-        # A turn in the last join is that of the whole trajectory, whose new half still counts.
+        stack, lowest_turn = _merge(tree.stack, number, side, momentum)
+        lowest_turn = lax.min(lowest_turn, tree.lowest_turn)
+        # A tree is complete if it holds a turn that is at least the extra doublings below it. A new
+        # half that is complete by itself could not have led here, and so does not count.
+        level = lax.sub(np.int64(64), lax.clz(number))
+        complete_at = lax.add(lowest_turn, stepping.extra_doublings)
         doubled = lax.eq(lax.bitwise_and(number, lax.add(number, 1)), 0)
+        turned_within = lax.lt(complete_at, level)
+        turned = lax.bitwise_or(turned_within, lax.bitwise_and(doubled, lax.eq(complete_at, level)))
         usable = lax.bitwise_and(lax.bitwise_and(doubled, sound), lax.bitwise_not(turned_within))
         favoured = lax.lt(lax.mul(_uniform(bits, 32), tree.old_weight), new_weight)
         failure = lax.select(lax.is_finite(value), DIVERGED, HIT_WALL)
@@ -225,17 +265,23 @@ def _trajectory(
             old_weight=lax.select(doubled, lax.add(tree.old_weight, new_weight), tree.old_weight),
             acceptance=lax.add(tree.acceptance, lax.min(weight, 1.0)),
             steps=number,
+            lowest_turn=lowest_turn,
             ending=lax.select(sound, lax.select(turned, TURNED, GROWING), failure),
         )
 
     ends = lax.broadcast(lax.concatenate([point, momentum], 0), (2,))
     stack = _with_row(stack, lax.broadcast(momentum, (3,)), np.int64(0))
     zero, one = np.float64(0), np.float64(1)
-    start = _Tree(ends, stack, point, point, zero, one, zero, np.int64(0), GROWING)
+    start = _Tree(ends, stack, point, point, zero, one, zero, np.int64(0), _NEVER, GROWING)
     tree = lax.while_loop(growing, extend, start)
     # Smaller steps would meet a wall all the same, so that step says nothing about their size.
     counted = lax.select(lax.eq(tree.ending, HIT_WALL), lax.sub(tree.steps, 1), tree.steps)
-    return tree._replace(acceptance=lax.div(tree.acceptance, _real(lax.max(counted, 1))))
+    # One that ran out of steps in its extra doublings was not cut short.
+    long_enough = lax.bitwise_and(lax.eq(tree.ending, GROWING), lax.lt(tree.lowest_turn, _NEVER))
+    return tree._replace(
+        acceptance=lax.div(tree.acceptance, _real(lax.max(counted, 1))),
+        ending=lax.select(long_enough, TURNED, tree.ending),
+    )
 
 
 def transition(
@@ -256,9 +302,8 @@ def transition(
         factor,
         point,
         random.normal((size,)),
-        _real(step_size),
+        Stepping(_real(step_size), np.int64(2**max_depth - 1)),
         random.split().seed,
-        np.int64(2**max_depth - 1),
         lax.full((max_depth + 1, 3, size), 0.0),
     )
     chosen = tree.chosen
@@ -280,8 +325,8 @@ def transitions(
     """Transitions from a point, for warm-up and sampling alike. Gives a record for each.
 
     ``point`` is position, whitened gradient, log density and one spare number. ``settings`` are
-    the number of transitions, the most steps in one, the steps after which no more are begun, the
-    step size and the acceptance to aim for. Transitions that were not made have 0 steps.
+    the number of transitions, the steps after which no more are begun, the acceptance to aim for,
+    and then the fields of `Stepping`. Transitions that were not made have 0 steps.
     A row of ``noise`` is a momentum, then the gain with which the log step size follows the
     acceptance, which is 0 once it is tuned.
 
@@ -289,8 +334,10 @@ def transitions(
     gradient at each, or `UNUSABLE`. The search for modes thus needs no program of its own.
     """
     size, value_and_grad = noise.shape[1] - 1, looped(value_and_grad)
-    count, most_steps, budget, step_size, goal = (_row(settings, np.int64(i)) for i in range(5))
-    most_steps = lax.convert_element_type(most_steps, np.int64)
+    count, budget, goal, step_size, most, curvature, extra = (
+        _row(settings, np.int64(i)) for i in range(7)
+    )
+    most, extra = (lax.convert_element_type(x, np.int64) for x in (most, extra))
 
     def wanted(carry: Any) -> Any:
         return lax.bitwise_and(lax.lt(_real(carry[0]), count), lax.lt(_real(carry[1]), budget))
@@ -302,9 +349,8 @@ def transitions(
         # A step of length 0 from a point said to be all but impossible is always taken.
         probe = lax.concatenate([momentum, lax.full((size + 2,), UNUSABLE)], 0)
         point = lax.select(lax.eq(step_size, 0.0), probe, point)
-        tree = _trajectory(
-            value_and_grad, factor, point, momentum, step_size, seed, most_steps, stack
-        )
+        stepping = Stepping(step_size, most, curvature, extra)
+        tree = _trajectory(value_and_grad, factor, point, momentum, stepping, seed, stack)
         figures = _stacked(tree.acceptance, _real(tree.steps), _real(tree.ending), step_size)
         records = _with_row(records, lax.concatenate([tree.chosen, figures], 0), index)
         change = lax.mul(lax.squeeze(gain, (0,)), lax.sub(tree.acceptance, goal))

@@ -2,7 +2,7 @@
 
 The approximation that defines them is part of the chain's state, and an argument of the compiled
 kernel. The same kernel evaluates the model as written, and maps draws back to the model's
-coordinates, so that a fit compiles once.
+coordinates, so that a fit compiles once. Only a costly likelihood pays for a second compilation.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from ppl.engines.nuts.dynamics import Dynamics, effects_of, metric_of
 from ppl.engines.nuts.settings import TUNING
 from ppl.inference.likelihood_fit import LikelihoodFit
 from ppl.kernels import nuts
+from ppl.kernels.rowwise import in_turn
 from ppl.runtime.work import State
 from ppl.staging import Staged, spec, stage
 from ppl.staging.background import add_chore
@@ -96,6 +97,8 @@ class Coordinates:
 
     def _bound(self, fit: Approximation, task: np.ndarray) -> Dynamics:
         def build() -> Staged:
+            if self._is_costly:
+                add_chore(lambda: self._map_alone(self.effects.blank, self.effects.block.probes))
             add_chore(lambda: self._learner.prepare())
             return _stage(self.plain.target, self.effects)
 
@@ -111,6 +114,25 @@ class Coordinates:
     def back(self, fit: Approximation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the model's log density and position."""
         return self._bound(fit, _MAP_BACK).evaluate(points)
+
+    def draws_back(
+        self, fit: Approximation, points: np.ndarray, heights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """As `back`, for points whose log density is known. It also counts the gradients taken."""
+        if not self._is_costly:
+            return *self.back(fit, points), len(points)
+        results = self._map_alone(fit, points)
+        return heights - results[:, -1], results[:, :-1], 0
+
+    @property
+    def _is_costly(self) -> bool:
+        return self.plain.target.value_and_grad.cost >= TUNING.costly_gradient
+
+    def _map_alone(self, fit: Approximation, points: np.ndarray) -> np.ndarray:
+        """For each row, the model's position and then the log Jacobian."""
+        target, effects = self.plain.target, self.effects
+        back = target.staged("map back", effects.back, effects.blank, spec((target.size,)))
+        return in_turn(back.partial(fit), points)
 
     @property
     def _learner(self) -> LikelihoodFit:
@@ -163,7 +185,9 @@ class Coordinates:
         if old:
             # The gradient of a standard normal density is minus the point.
             errors = (state["draws"] + state["slopes"])[:, self.effects.block.coordinates]
-            if (misfit := np.square(errors).mean()) < TUNING.exact_misfit:
+            can_wait = fits_left > 2 and self._is_costly
+            enough = TUNING.passable_misfit if can_wait else TUNING.exact_misfit
+            if (misfit := np.square(errors).mean()) < enough:
                 return state
         state = self._refitted(state, old, rng)
         if (fit := approximation_of(state)) is None:

@@ -1,9 +1,10 @@
 """Run the compiled transitions from a chain's state."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ppl.compiler.rewrites.standardise import Standardisation, Standardise, deferred, find_effects
@@ -48,6 +49,12 @@ def leapfrog_cost(target: Target, rank: int = 0) -> float:
     return 2 * target.value_and_grad.cost + mapping + 500 + (15 + rank) * target.size
 
 
+@lru_cache(maxsize=2)
+def _no_directions(blocks: int, size: int) -> Any:
+    """Kept on the device, which saves a copy of megabytes at each call."""
+    return jax.device_put(np.zeros((blocks, nuts.BLOCK, size)))
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """The one compiled program of a fit: its shapes depend on these settings alone."""
@@ -61,7 +68,7 @@ class Dynamics:
     def rows(self) -> int:
         """The most transitions in one call. Every call, however short, fills arrays this long."""
         size = self.target.size
-        return 1000 if size <= 16 else 500 if size <= 32 else min(max(2**15 // size, 4), 250)
+        return 1000 if size <= 16 else 500 if size <= 32 else min(max(2**17 // size, 4), 250)
 
     @property
     def most_rank(self) -> int:
@@ -73,6 +80,9 @@ class Dynamics:
         if size <= MAX_MATRIX:
             return nuts.Dense(metric.white_gradients(np.eye(size)))
         blocks = -(-self.most_rank // nuts.BLOCK)
+        if not metric.rank:
+            unused = _no_directions(blocks, size), np.zeros((blocks, nuts.BLOCK))
+            return nuts.LowRank(metric.scale, *unused, np.int64(0))
         directions, excess = np.zeros((blocks * nuts.BLOCK, size)), np.zeros(blocks * nuts.BLOCK)
         directions[: metric.rank], excess[: metric.rank] = metric.directions, metric.stretch - 1
         return nuts.LowRank(
@@ -98,7 +108,8 @@ class Dynamics:
         rng.standard_normal(out=noise[:count])
         noise[:count, -1] = gains[:count]
         most_steps = 2 ** min(depth or self.max_depth, self.max_depth) - 1
-        settings = count, most_steps, budget, state["step_size"], goal
+        optional = (state.get(name, 0) for name in ("curvature", "extra_doublings"))
+        settings = count, budget, goal, *nuts.Stepping(state["step_size"], most_steps, *optional)
         factor = self._factor(metric_of(state))
         records = self._call(factor, state["point"], settings, noise, seeds)
         records = records[: np.count_nonzero(records[:, 2 * size + nuts.COLUMNS.index("n_steps")])]
@@ -113,7 +124,7 @@ class Dynamics:
         for start in range(0, len(positions), self.rows):
             count = min(self.rows, len(positions) - start)
             noise[:count, :size] = positions[start : start + count]
-            settings = count, 1, np.inf, 0, 0
+            settings = count, np.inf, 0, *nuts.Stepping(size=0, most=1)
             records = self._call(self._unit, np.zeros(2 * size + 2), settings, noise, seeds)
             results[start : start + count] = records[:count, size : 2 * size + 1]
         return np.where(results[:, -1] > nuts.UNUSABLE, results[:, -1], -np.inf), results[:, :-1]

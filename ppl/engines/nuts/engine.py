@@ -67,6 +67,7 @@ class NUTS(ChainEngine):
 
     needs_gradient: ClassVar[bool] = True
     thins: ClassVar[bool] = False
+    _chunk_cost: ClassVar[float] = TUNING.chunk_cost
 
     def __post_init__(self) -> None:
         accept = require_between("target_accept", self.target_accept, 0, 1)
@@ -130,7 +131,8 @@ class NUTS(ChainEngine):
         if not done and (coordinates := self._coordinates(target)):
             point, mapping, spent = coordinates.begin(state["point"][: target.size], rng)
             if mapping:
-                state = self._adaptation(target, mapping).first_state(point, None) | mapping
+                block = coordinates.effects.block.coordinates
+                state = self._adaptation(target, mapping).first_state(point, None, block) | mapping
             state = state | {"gradients": state["gradients"] + spent}
         return self._adaptation(target, state).advance(state, rng, done, warmup)
 
@@ -159,8 +161,10 @@ class NUTS(ChainEngine):
         }
         spent = steps.sum()
         if (fit := approximation_of(state)) and (coordinates := self._coordinates(target)):
-            records["lp"], records["position"] = coordinates.back(fit, records["position"])
-            spent += draws
+            records["lp"], records["position"], mapping = coordinates.draws_back(
+                fit, records["position"], records["lp"]
+            )
+            spent += mapping
         return state | {"gradients": state["gradients"] + spent}, records
 
     def run(self, target: Target, driver: Driver) -> Outcome:

@@ -6,13 +6,14 @@ their covariance with its current proposal. That serves Metropolis, PMMH and wal
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ppl.inference.chains.settings import TUNING
 from ppl.inference.chains.windows import Window
-from ppl.kernels.metric import Metric, cheapest_rank, fitted, fitted_scale
+from ppl.kernels.metric import Metric, cheapest_rank, extended, fitted_scale, fitted_within
 
 
 def window_capacity(size: int, dense: bool = False) -> int:
@@ -105,11 +106,13 @@ class MetricAdapter:
         price: The cost of each direction, as a share of a leapfrog step's. It is 0 for a metric
             that is applied as a whole matrix.
         dense: Whether to keep every direction, once there are more draws than coordinates.
+        ridges: From draws, gradients and scales, it gives a basis of directions to try first.
     """
 
     max_rank: int
     price: float = 0.0
     dense: bool = False
+    ridges: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     @np.errstate(all="ignore")
     def refitted(
@@ -144,17 +147,22 @@ class MetricAdapter:
             return Metric.diagonal(scale)
         size, cut = len(scale), len(draws) - max(len(draws) // 3, 3)
         held_out = draws[cut:], gradients[cut:]
-        trial = fitted(draws[:cut], gradients[:cut], scale).truncated(self.max_rank)
+        basis = self.ridges(draws, gradients, scale) if self.ridges else np.zeros((0, size))
+        earlier = draws[:cut], gradients[:cut]
+        trial = extended(fitted_within(*earlier, scale, basis), *earlier).truncated(self.max_rank)
         rank = cheapest_rank(trial, *held_out, self.price)
         if old.misfit(*held_out) < TUNING.kept_misfit * trial.truncated(rank).misfit(*held_out):
             return old
         if self.dense and len(draws) > size:
             rank = size
-        return fitted(draws, gradients, scale).truncated(rank) if rank else Metric.diagonal(scale)
+        new = fitted_within(draws, gradients, scale, basis)
+        return (extended(new, draws, gradients) if rank > new.rank else new).truncated(rank)
 
 
 @np.errstate(all="ignore")
-def carried_step_size(step_size: float, old: Metric, new: Metric, gradients: np.ndarray) -> float:
+def carried_step_size(
+    step_size: float, old: Metric, new: Metric, gradients: np.ndarray, exact_step: float = 0.0
+) -> float:
     """A step size that is about as stable under a new metric as the tuned one was under the old.
 
     Args:
@@ -162,6 +170,7 @@ def carried_step_size(step_size: float, old: Metric, new: Metric, gradients: np.
         old: The old metric.
         new: The new metric.
         gradients: Those that the window has kept.
+        exact_step: Up to this size, the integrator makes no error on a standard normal.
 
     Returns:
         The step size, at most a little more than suits a standard normal distribution.
@@ -169,4 +178,4 @@ def carried_step_size(step_size: float, old: Metric, new: Metric, gradients: np.
     recent = gradients[len(gradients) // 2 :]
     ratio = np.nan_to_num(np.divide(old.stiffness(recent), new.stiffness(recent)), nan=1)
     lowest, highest = np.multiply(TUNING.carried_step_range, len(new.scale) ** -0.25)
-    return float(np.clip(step_size * ratio, lowest, highest))
+    return float(np.clip(step_size * ratio, lowest, max(highest, exact_step)))

@@ -45,6 +45,9 @@ class Tuning:
         rows_per_coordinate: The draws that are kept for a whole covariance matrix.
         min_metric_draws: Fewer draws are too few both to fit a metric and to judge it.
         kept_misfit: A metric stays if its misfit on new draws is below this share of a new one's.
+        max_ridges: The most coordinates whose ties to all the others are solved for.
+        ridge_coupling: Their marginal variance must be this many times the conditional one.
+        ridge_steps: The most conjugate-gradient steps for each.
         carried_step_range: Bounds on the first step size under a new metric, as multiples of the
             one that suits a standard normal distribution.
         min_walk_moves: A random walk trusts its draws only after more moves than this.
@@ -82,6 +85,9 @@ class Tuning:
     rows_per_coordinate: int = 10
     min_metric_draws: int = 5
     kept_misfit: float = 0.7
+    max_ridges: int = 4
+    ridge_coupling: float = 2.0
+    ridge_steps: int = 20
     carried_step_range: tuple[float, float] = (0.01, 1.5)
     min_walk_moves: int = 5
     draws_per_scale: int = 10
