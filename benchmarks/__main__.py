@@ -10,6 +10,7 @@ SECTIONS = (
     "textbook",
     "nuts",
     "disease_map",
+    "groups",
     "size",
     "growth",
     "effects",

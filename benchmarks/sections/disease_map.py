@@ -1,5 +1,7 @@
 """A BYM2 map of 1,921 areas beside nutpie: the smallest effective size per CPU second."""
 
+import statistics
+
 from benchmarks.harness import run
 from benchmarks.report import WRONG, agree, figure, table
 
@@ -12,24 +14,20 @@ _SIDES = {
 
 
 def measure(options):
-    draws = 250 if options.quick else 1000
-    found = {
-        side: run(environment, module, "disease_map", draws=draws, limit=_LIMIT, **settings)
-        for side, (environment, module, settings) in _SIDES.items()
-    }
-    found = {side: result for side, result in found.items() if result}
-    rates = {side: result["ess"] / result["cpu_seconds"] for side, result in found.items()}
+    job = {"draws": 250 if options.quick else 1000, "limit": _LIMIT}
+    found = {side: [] for side in _SIDES}
+    for seed in range(options.seeds):
+        for side, (environment, module, settings) in _SIDES.items():
+            result = run(environment, module, "disease_map", seed=seed, **job, **settings)
+            found[side].append(result | {"rate": result["ess"] / result["cpu_seconds"]})
+    keys = "cpu_seconds", "gradients", "ess", "rate"
     rows = [
-        [
-            side,
-            *(figure(result[key]) for key in ("cpu_seconds", "gradients", "ess")),
-            figure(rates[side]),
-            "" if side == "ppl" else f"**{figure(rates['ppl'] / rates[side], '×')}**",
-        ]
-        for side, result in found.items()
+        [side, *(" / ".join(figure(result[key]) for result in runs) for key in keys)]
+        for side, runs in found.items()
     ]
-    headings = ["Sampler", "CPU seconds", "Gradients", "ESS", "ESS per CPU second", "ppl over it"]
-    ours = found["ppl"]["moments"]
-    wrong = [side for side, result in found.items() if not agree(result["moments"], ours)]
-    verdict = f"{WRONG}: ppl and {', '.join(wrong)} differ.**" if wrong else "The answers agree."
-    return f"{table(headings, rows)}\n\n{verdict}"
+    ours, theirs = (statistics.median(r["rate"] for r in runs) for runs in found.values())
+    right = all(agree(a["moments"], b["moments"]) for a, b in zip(*found.values(), strict=True))
+    verdict = "The answers agree." if right else f"{WRONG}: the answers differ.**"
+    headings = ["Sampler", "CPU seconds", "Gradients", "ESS", "ESS per CPU second"]
+    summary = f"The ratio of the medians is **{figure(ours / theirs, '×')}**. {verdict}"
+    return f"{table(headings, rows)}\n\n{summary}"

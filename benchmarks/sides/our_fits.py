@@ -36,7 +36,7 @@ def fits(model, **job):
     timed_fits(fit, model, **job)
 
 
-def disease_map(draws):
+def disease_map(draws, seed):
     @ppl.model
     def bym2(edges, population, accidents, typical):
         intercept = ppl.sample("intercept", dist.Normal(0, 1))
@@ -48,7 +48,7 @@ def disease_map(draws):
         ppl.observe("y", dist.Poisson(population * jnp.exp(intercept + spread * effect)), accidents)
 
     importlib.import_module("arviz")
-    idata, seconds = cpu_timed(lambda: ppl.fit(bym2(*data.traffic_map()), draws=draws, seed=0))
+    idata, seconds = cpu_timed(lambda: ppl.fit(bym2(*data.traffic_map()), draws=draws, seed=seed))
     usage = {"cpu_seconds": seconds, "gradients": int(idata.attrs["gradient_evaluations"])}
     report(**usage, **summarise(idata.posterior, data.MAP_UNKNOWNS))
 

@@ -134,7 +134,7 @@ def large(model, rows, warmup, draws):
     report(**usage, **summarise(result.posterior, data.LARGE_UNKNOWNS[model]))
 
 
-def disease_map(draws, adaptation):
+def disease_map(draws, seed, adaptation):
     def fit():
         edges, population, accidents, typical = data.traffic_map()
         with pm.Model() as model:
@@ -149,7 +149,7 @@ def disease_map(draws, adaptation):
             pm.Poisson("y", population * pt.exp(intercept + spread * effect), observed=accidents)
         settings = {"adaptation": adaptation, "progress_bar": False}
         compiled = nutpie.compile_pymc_model(model)
-        return nutpie.sample(compiled, draws=draws, chains=4, seed=1, **settings)
+        return nutpie.sample(compiled, draws=draws, chains=4, seed=seed + 1, **settings)
 
     prime()
     result, seconds = cpu_timed(fit)
