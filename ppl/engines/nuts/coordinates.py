@@ -60,6 +60,12 @@ def _with_approximation(state: State, fit: Approximation | None) -> State:
     return others | ({} if fit is None else {_PREFIX + k: v for k, v in fit._asdict().items()})
 
 
+def poorly_standardised(states: list[State]) -> list[int]:
+    """The chains whose steps are far smaller than those that a standardisation gave another."""
+    best = max((state["step_size"] for state in states if approximation_of(state)), default=0)
+    return [i for i, state in enumerate(states) if state["step_size"] < TUNING.poor_step * best]
+
+
 def _coupling(draws: np.ndarray, gradients: np.ndarray) -> float:
     """How tightly the other coordinates hold the least free one.
 

@@ -10,8 +10,9 @@ from ppl.compiler.rewrites.seam import Rewrite
 from ppl.compiler.rewrites.standardise import Standardise
 from ppl.compiler.target import Target
 from ppl.engines.chain import ChainEngine
+from ppl.engines.chain_work import WarmUp, states_of, with_counter
 from ppl.engines.nuts.adaptation import Adaptation, diverged_when_tuned
-from ppl.engines.nuts.coordinates import Coordinates, approximation_of
+from ppl.engines.nuts.coordinates import Coordinates, approximation_of, poorly_standardised
 from ppl.engines.nuts.dynamics import MAX_MATRIX, Dynamics, effects_of, leapfrog_cost
 from ppl.engines.nuts.review import trajectory_warnings
 from ppl.engines.nuts.settings import TUNING
@@ -170,6 +171,31 @@ class NUTS(ChainEngine):
     def run(self, target: Target, driver: Driver) -> Outcome:
         self._check(target)
         return super().run(target, driver)
+
+    def _warm_up(self, target: Target, driver: Driver, warmup: int) -> list[State]:
+        """A chain that learnt poor coordinates on its way in from a far start warms up again.
+
+        It starts from where it is, and not from a better chain, which could hide a second mode.
+        """
+        states = super()._warm_up(target, driver, warmup)
+        if not (chains := poorly_standardised(states)):
+            return states
+
+        def start() -> list[State]:
+            return with_counter([self._untuned(target, states[chain]) for chain in chains])
+
+        units = driver.run("second warm-up", WarmUp(self, warmup), start)
+        for chain, again in zip(chains, states_of(units), strict=True):
+            better = max(states[chain], again, key=lambda state: state["step_size"])
+            states[chain] = better | {"gradients": states[chain]["gradients"] + again["gradients"]}
+        return states
+
+    def _untuned(self, target: Target, state: State) -> State:
+        """A first state at the chain's position."""
+        position = state["point"][: target.size]
+        if (fit := approximation_of(state)) and (coordinates := self._coordinates(target)):
+            position = coordinates.back(fit, position[np.newaxis])[1][0]
+        return self._adaptation(target, {}).first_state(position, None)
 
     def _gradients(self, target: Target) -> Gradients:
         """The sampler's own kernel, so that nothing else is compiled."""

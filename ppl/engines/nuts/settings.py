@@ -40,6 +40,8 @@ class Tuning:
         fallback_coupling: It does for good if the other unknowns are so many times freer without.
         funnel_coupling: A small non-centred model is standardised once some coordinate's marginal
             variance is this many times its conditional variance.
+        poor_step: A chain warms up again if its step size is below this share of the largest that
+            a standardisation gave.
     """
 
     max_dense: int = 2000
@@ -65,6 +67,7 @@ class Tuning:
     hopeless_misfit: float = 10.0
     fallback_coupling: float = 4.0
     funnel_coupling: float = 8.0
+    poor_step: float = 0.4
 
 
 TUNING = Tuning()

@@ -60,6 +60,22 @@ def test_without_a_warm_up_a_chain_starts_at_init_as_the_model_is_written():
     assert "4 of the 4 chains kept" in idata.attrs["rewrites"]
 
 
+@pytest.mark.parametrize("keeps_map", [True, False])
+def test_a_poorly_tuned_chain_warms_up_again(monkeypatch, keeps_map):
+    warm_up = ppl.engines.ChainEngine._warm_up
+
+    def spoil_one(engine, target, *arguments):
+        *states, last = warm_up(engine, target, *arguments)
+        last = last if keeps_map else engine._untuned(target, last)
+        return [*states, last | {"step_size": 0.01}]
+
+    monkeypatch.setattr(ppl.engines.ChainEngine, "_warm_up", spoil_one)
+    idata = ppl.fit(centred_schools(), "nuts", seed=0)
+    assert idata.sample_stats["step_size"].values.min() > 0.1
+    assert "kept" not in idata.attrs["rewrites"]
+    assert_quantiles(idata, np.log(draws_of(idata, "tau")), *schools_log_tau(ERRORS))
+
+
 def test_a_checkpoint_gives_the_same_draws(tmp_path, tasks):  # noqa: F811
     settings = {"seed": 2, "chains": 2, "warmup": 100}
     unbroken = ppl.fit(centred_schools(), "nuts", checkpoint=tmp_path, **settings)
