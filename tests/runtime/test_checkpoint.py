@@ -62,17 +62,20 @@ def test_resuming_from_any_save_gives_the_unbroken_fit(engine, tmp_path, tasks):
 
 
 @pytest.mark.parametrize(
-    "build", [eight_schools.example, pytest.param(centred_schools, marks=pytest.mark.study)]
+    ("build", "rewrite"),
+    [(eight_schools.example, True), pytest.param(centred_schools, False, marks=pytest.mark.study)],
 )
-def test_a_run_that_divergences_cut_short_resumes_to_the_same_draws(build, tmp_path, tasks):
-    model = build()
-    unbroken, _ = fit_quietly(model, "nuts", draws=4000, checkpoint=tmp_path, seed=1)
+def test_a_run_that_divergences_cut_short_resumes_to_the_same_draws(
+    build, rewrite, tmp_path, tasks
+):
+    model, settings = build(), {"draws": 4000, "checkpoint": tmp_path, "rewrite": rewrite}
+    unbroken, _ = fit_quietly(model, "nuts", seed=1, **settings)
     assert unbroken.attrs["divergences"] or any("steps ×" in task.label for task in tasks)
     for share in (1, 0.9, 0.8):
         saves = storage.segment_paths(tmp_path)
         for path in saves[int(np.ceil(share * len(saves))) :]:
             path.unlink()
-        assert_same_fit(fit_quietly(model, "nuts", draws=4000, checkpoint=tmp_path)[0], unbroken)
+        assert_same_fit(fit_quietly(model, "nuts", **settings)[0], unbroken)
 
 
 KILLED = """
