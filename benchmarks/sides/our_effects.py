@@ -1,5 +1,7 @@
 """Hierarchies and paths, centred or non-centred by hand, with and without the standardisation."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -75,8 +77,10 @@ def efficiency(model, centred, rewrite, seeds):
 
 
 def growth(model, size):
-    settings = {"chains": 1, "warmup": 40, "draws": 20}
-    idata, seconds = sampling_time(_build(model, True, size=size), "nuts", **settings)
+    settings = {"chains": 1, "warmup": 40, "draws": 40}
+    # Chunks that divide the draws, so that every step that is timed is also counted.
+    with mock.patch.object(ppl.engines.ChainEngine, "chunk_draws", lambda *_: 20):
+        idata, seconds = sampling_time(_build(model, True, size=size), "nuts", **settings)
     report(step=seconds / float(idata.sample_stats["n_steps"].sum()), megabytes=peak_megabytes())
 
 
